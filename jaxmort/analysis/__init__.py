@@ -1,0 +1,1 @@
+"""The labelled verbs: Mortality in, DataFrame out."""

@@ -1,0 +1,1 @@
+"""Sweeps: scenarios, chunks, devices, processes and output parts."""

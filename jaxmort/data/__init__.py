@@ -1,0 +1,1 @@
+"""The Mortality container, its readers and the built-in samples."""

@@ -1,0 +1,286 @@
+"""The container for mortality data."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxmort.data import regroup
+from jaxmort.messages import InputError, listing, note, runs, unknown
+
+SEXES = ("female", "male", "total")
+YOUNGEST_UNMARKED_OPEN_AGE = 80
+"""A table that does not say whether its last age is open is read as open from this age up."""
+
+Cells = Float[np.ndarray, "population sex year age"]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Mortality:
+    """Death rates, with deaths and exposures where known, by population, sex, year and age. Immutable.
+
+    Get one from `read`, `load_sample`, `from_frame` or `from_counts`. A missing cell is NaN, and so is
+    the rate of a cell with no exposure.
+
+    Attributes:
+        years, ages: the start of each period and age group, increasing.
+        widths: the width of each age group; infinite for an open last group.
+        period: the length of a whole period, in years.
+        spans: the years that each population's period covers: 0 where the population lacks it, and
+            less than `period` where it is partly covered.
+        cohort: whether `years` are years of birth.
+    """
+
+    populations: tuple[str, ...]
+    sexes: tuple[str, ...]
+    years: Int[np.ndarray, " year"]
+    ages: Int[np.ndarray, " age"]
+    widths: Float[np.ndarray, " age"]
+    rates: Cells
+    deaths: Cells | None = None
+    exposures: Cells | None = None
+    period: int = 1
+    spans: Int[np.ndarray, "population year"] = None  # type: ignore[assignment]
+    cohort: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("populations", "sexes"):
+            object.__setattr__(self, name, tuple(getattr(self, name)))
+        for name in ("years", "ages", "widths", "rates", "deaths", "exposures"):
+            self._freeze(name, getattr(self, name), int if name in ("years", "ages") else float)
+        self._check_axes()
+        self._check_cells()
+        known = ~np.isnan(self.rates).all(axis=(1, 3))
+        self._freeze("spans", known * (self.period if self.spans is None else self.spans), int)
+
+    def _freeze(self, name: str, values: Any, dtype: type) -> None:
+        if values is not None:
+            array = np.asarray(values, dtype)
+            array = array.copy() if array.flags.writeable else array
+            array.flags.writeable = False
+            object.__setattr__(self, name, array)
+
+    def _check_axes(self) -> None:
+        for sex in set(self.sexes) - set(SEXES):
+            raise unknown("sex", sex, SEXES)
+        if len(set(self.populations)) < len(self.populations) or len(set(self.sexes)) < len(self.sexes):
+            raise InputError("A population or a sex is listed twice.")
+        if (np.diff(self.years) <= 0).any():
+            raise InputError("The years must increase.")
+        ends = self.ages + self.widths if self.widths.shape == self.ages.shape else None
+        if ends is None or (self.widths <= 0).any() or (ends[:-1] != self.ages[1:]).any():
+            raise InputError("Each age group needs a positive width and must end where the next begins.")
+
+    def _check_cells(self) -> None:
+        shape = (len(self.populations), len(self.sexes), len(self.years), len(self.ages))
+        if 0 in shape:
+            raise InputError("There is no data: a population, a sex, a year and an age are needed.")
+        if (self.deaths is None) != (self.exposures is None):
+            raise InputError("Deaths and exposures go together: give both, or rates alone.")
+        for name in ("deaths", "exposures", "rates"):
+            cells = getattr(self, name)
+            if cells is not None and cells.shape != shape:
+                raise InputError(f"{name} has shape {cells.shape}; (population, sex, year, age) is {shape}.")
+            if cells is not None and (bad := (cells < 0) | np.isinf(cells)).any():
+                p, s, y, a = np.argwhere(bad)[0]
+                raise InputError(
+                    f"{self.populations[p]}, {self.sexes[s]}, year {self.years[y]}, age {self.ages[a]}: "
+                    f"{name} cannot be negative or infinite, but this is {cells[p, s, y, a]:g}."
+                )
+
+    @classmethod
+    def from_counts(cls, *, deaths: Any, exposures: Any, **labels: Any) -> "Mortality":
+        """Build from deaths and exposures, with the other attributes by keyword."""
+        deaths, exposures = np.asarray(deaths, float), np.asarray(exposures, float)
+        if deaths.shape != exposures.shape:
+            raise InputError(f"deaths has shape {deaths.shape} but exposures has {exposures.shape}.")
+        rates = np.divide(deaths, exposures, out=np.full(deaths.shape, np.nan), where=exposures > 0)
+        return cls(rates=rates, deaths=deaths, exposures=exposures, **labels)
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, **options: Any) -> "Mortality":
+        """Build from a table such as `to_frame` gives. The options are those of `read`."""
+        from jaxmort.data.read import read  # The readers import this module.
+
+        return read(frame, **options)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the last age group has no upper end."""
+        return bool(np.isinf(self.widths[-1]))
+
+    @property
+    def present(self) -> Bool[np.ndarray, "population year"]:
+        """Where a population has any data for a year."""
+        return self.spans > 0
+
+    def counts(self, purpose: str) -> tuple[Cells, Cells]:
+        """Deaths and exposures, or an error saying that `purpose` needs them."""
+        if self.deaths is None or self.exposures is None:
+            raise InputError(
+                f"{purpose} needs deaths and exposures, but {listing(self.populations)} has rates only."
+            )
+        return self.deaths, self.exposures
+
+    def select(
+        self,
+        *,
+        populations: str | Sequence[str] | None = None,
+        sexes: str | Sequence[str] | None = None,
+        years: int | Iterable[int] | None = None,
+        ages: int | Iterable[int] | None = None,
+    ) -> "Mortality":
+        """Keep some labels: `select(populations="DNK", years=range(1950, 2021), ages=range(20, 101))`.
+
+        Populations and sexes come in the order given. Years and ages name the starts of intervals.
+        A year that a population lacks is left out, with a note.
+        """
+        data = self
+        if populations is not None:
+            data = data._take(0, _positions("population", populations, data.populations))
+        if sexes is not None:
+            data = data._take(1, _positions("sex", sexes, data.sexes))
+        if ages is not None:
+            wanted = _whole_numbers("ages", ages)
+            keep = np.flatnonzero(np.isin(data.ages, wanted))
+            if not keep.size or (np.diff(keep) > 1).any():
+                raise InputError(
+                    f"Ages {runs(wanted)} are not a run of the data's age groups, "
+                    f"which start at {runs(data.ages)}. Give a range of them."
+                )
+            data = data._take(3, keep)
+        kept = data.present.any(axis=0)
+        if years is not None:
+            kept &= data._find_years(_whole_numbers("years", years))
+        if not kept.any():
+            raise InputError(f"{listing(data.populations)}: every selected cell is missing.")
+        return data._take(2, np.flatnonzero(kept))
+
+    def _find_years(self, wanted: Int[np.ndarray, " wanted"]) -> Bool[np.ndarray, " year"]:
+        found = np.isin(self.years, wanted)
+        if not self.present[:, found].any():
+            have = runs(self.years[self.present.any(axis=0)], self.period)
+            raise InputError(f"No data for the years {runs(wanted)}. The data has {have}.")
+        starts = np.isin(wanted, self.years) | ((wanted - self.years[-1]) % self.period == 0)
+        lacking = [
+            f"{name} ({runs(absent, self.period)})"
+            for name, present in zip(self.populations, self.present, strict=True)
+            if (absent := np.setdiff1d(wanted[starts], self.years[present])).size
+        ]
+        if lacking:
+            note(f"Years with no data are left out: {listing(lacking)}.")
+        return found
+
+    def _take(self, axis: int, index: Int[np.ndarray, " kept"]) -> "Mortality":
+        if np.array_equal(index, np.arange(self.rates.shape[axis])):
+            return self
+        changes: dict[str, Any] = {
+            name: getattr(self, name).take(index, axis)
+            for name in ("rates", "deaths", "exposures")
+            if getattr(self, name) is not None
+        }
+        for name in (["populations"], ["sexes"], ["years"], ["ages", "widths"])[axis]:
+            changes[name] = [getattr(self, name)[i] for i in index]
+        if axis in (0, 2):
+            changes["spans"] = self.spans.take(index, axis // 2)
+        return replace(self, **changes)
+
+    def both_sexes(self) -> "Mortality":
+        """Females then males, or an error if a population lacks either."""
+        for sex in SEXES[:2]:
+            lacking = list(self.populations)
+            if sex in self.sexes:
+                empty = np.isnan(self.rates[:, self.sexes.index(sex)]).all(axis=(1, 2))
+                lacking = [self.populations[p] for p in np.flatnonzero(empty & self.present.any(axis=1))]
+            if len(lacking) >= self.present.any(axis=1).sum():
+                raise InputError(f"Both sexes are needed, but {listing(lacking)} has no {sex} data.")
+        return self.select(sexes=SEXES[:2])
+
+    def pool(self, name: str = "pooled") -> "Mortality":
+        """Add the populations' deaths and exposures, each year over those that have it."""
+        return replace(self, **regroup.pool_populations(self), populations=(name,))
+
+    def regroup(
+        self,
+        *,
+        ages: str | Sequence[int] | None = None,
+        open_age: int | None = None,
+        period: int | None = None,
+        origin: int = 0,
+    ) -> "Mortality":
+        """Pool cells into wider ones.
+
+        Args:
+            ages: the first age of each new group, or `"abridged"` for 0, 1, 5, 10, ...
+            open_age: pool this age and all above it into the open group.
+            period: the new period length. Partly covered periods are kept, and `spans` shows them.
+            origin: a year in which a new period starts; by default they start at multiples of `period`.
+
+        Counts are added. Rates without counts are averaged over years, and weighted by life-table
+        person-years over ages.
+        """
+        data = self
+        if period is not None and period != data.period:
+            data = replace(data, **regroup.pool_years(data, period, origin))
+        if ages is not None or open_age is not None:
+            data = replace(data, **regroup.pool_ages(data, ages, open_age))
+        return data
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a cell: population, sex, year, age, deaths, exposure, rate.
+
+        Where those would not read back as the same data, `age_width` and `period` follow, and `year`
+        is joined by `cohort` (true) for data by year of birth.
+        """
+        known = ~np.isnan(self.rates).all(axis=3, keepdims=True)
+        p, s, y, a = index = np.nonzero(np.broadcast_to(known, self.rates.shape))
+        columns: dict[str, Any] = {
+            "population": pd.array(self.populations, dtype="str").take(p),
+            "sex": pd.array(self.sexes, dtype="str").take(s),
+            "year": self.years[y],
+            "age": self.ages[a],
+            "deaths": np.nan if self.deaths is None else self.deaths[index],
+            "exposure": np.nan if self.exposures is None else self.exposures[index],
+            "rate": self.rates[index],
+        }
+        if self.widths[-1] != unmarked_last_width(self.ages):
+            columns["age_width"] = self.widths[a]
+        if self.period != 1:
+            columns["period"] = self.spans[p, y]
+        if self.cohort:
+            columns["cohort"] = True
+        return pd.DataFrame(columns)
+
+    def __repr__(self) -> str:
+        last = f"{self.ages[-1]}+" if self.is_open else f"{self.ages[-1] + self.widths[-1] - 1:.0f}"
+        return (
+            f"Mortality({listing(self.populations)}; {', '.join(self.sexes)}; "
+            f"{'cohorts' if self.cohort else 'years'} {runs(self.years, self.period)}; "
+            f"ages {self.ages[0]}-{last}; {'rates only' if self.deaths is None else 'deaths and exposures'})"
+        )
+
+
+def unmarked_last_width(ages: Int[np.ndarray, " age"]) -> float:
+    """The width to assume for a last age group that a table gives by its start alone."""
+    if ages[-1] >= YOUNGEST_UNMARKED_OPEN_AGE:
+        return np.inf
+    return float(ages[-1] - ages[-2]) if len(ages) > 1 else 1.0
+
+
+def _positions(kind: str, names: str | Sequence[str], known: tuple[str, ...]) -> Int[np.ndarray, " kept"]:
+    position = {name: i for i, name in enumerate(known)}
+    wanted = dict.fromkeys([names] if isinstance(names, str) else names)
+    for name in wanted:
+        if name not in position:
+            raise unknown(kind, name, known)
+    return np.array([position[name] for name in wanted], int)
+
+
+def _whole_numbers(kind: str, values: int | Iterable[int]) -> Int[np.ndarray, " wanted"]:
+    array = np.array(list(values) if isinstance(values, Iterable) else [values])
+    if not array.size or array.dtype.kind not in "iuf" or (array % 1 != 0).any():
+        raise InputError(f"{kind} must be one or more whole numbers, not {values!r}.")
+    return np.unique(array.astype(int))

@@ -1,0 +1,1 @@
+"""Mortality surfaces, the gap in life expectancy, its zenith and the unimodality theorem."""

@@ -1,0 +1,1 @@
+"""Age schedules of mortality, and their fits."""

@@ -1,0 +1,1 @@
+"""Life tables as pure functions of arrays. Age is the last axis."""

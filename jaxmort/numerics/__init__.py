@@ -1,0 +1,1 @@
+"""Quadrature, roots, optimisers, splines and the status codes that they share."""
