@@ -232,8 +232,8 @@ class Mortality:
     def to_frame(self) -> pd.DataFrame:
         """One row a cell: population, sex, year, age, deaths, exposure, rate.
 
-        Where those would not read back as the same data, `age_width` and `period` follow, and `year`
-        is joined by `cohort` (true) for data by year of birth.
+        Where those would not read back as the same data, more follow: `age_width`, `period` (its length),
+        `span` (the years of it that are covered) and `cohort` (true for data by year of birth).
         """
         known = ~np.isnan(self.rates).all(axis=3, keepdims=True)
         p, s, y, a = index = np.nonzero(np.broadcast_to(known, self.rates.shape))
@@ -249,7 +249,9 @@ class Mortality:
         if self.widths[-1] != unmarked_last_width(self.ages):
             columns["age_width"] = self.widths[a]
         if self.period != 1:
-            columns["period"] = self.spans[p, y]
+            columns["period"] = self.period
+        if (self.spans[p, y] != self.period).any():
+            columns["span"] = self.spans[p, y]
         if self.cohort:
             columns["cohort"] = True
         return pd.DataFrame(columns)
