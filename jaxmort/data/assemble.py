@@ -21,7 +21,7 @@ def assemble(blocks: Sequence[Block], last_age_open: bool | None) -> Mortality:
     sexes = [sex for sex in SEXES if any(sex in block.sexes for block in blocks)]
     shape = (len(populations), len(sexes), len(years))
     measures = _common_measures(blocks)
-    cells = {name: np.full((*shape, len(ages)), np.nan) for name in measures}
+    cells: dict[str, Any] = {name: np.full((*shape, len(ages)), np.nan) for name in measures}
     owner, spans = np.full(shape, -1), np.zeros(shape[::2], int)
     for number, block in enumerate(blocks):
         own = np.nonzero(block.listed)
@@ -65,7 +65,7 @@ def _common_measures(blocks: Sequence[Block]) -> list[str]:
         return ["deaths", "exposures"]
     if len(uncounted) < len(blocks):
         names = dict.fromkeys(name for block in uncounted for name in block.populations)
-        note(f"{listing(names)} has no deaths and exposures, so only rates are kept for all populations.")
+        note(f"With no deaths and exposures for {listing(names)}, only rates are kept for all populations.")
     return ["rates"]
 
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jaxmort.data.labels import Interval
-from jaxmort.data.mortality import Cells
+from jaxmort.data.mortality import Cells, unmarked_widths
 from jaxmort.data.table import Coded, Table
 from jaxmort.messages import InputError, note, runs
 
@@ -139,7 +139,7 @@ def _age_groups(table: Table, age: Coded[Interval]) -> list[Interval]:
     starts = np.unique([start for start, _ in age.labels])
     stated = any(1 < width < np.inf for _, width in age.labels)
     # Beside groups such as 1-4 a bare number is a single age; otherwise it may be a group's start.
-    steps = np.diff(starts) if not stated and _is_grouped(starts) else np.ones(len(starts) - 1)
+    steps = np.ones(len(starts) - 1) if stated else unmarked_widths(starts)
     implied = dict(zip(starts.tolist(), [*steps.tolist(), 1 if stated else 0], strict=True))
     groups = [Interval(start, width or implied[start]) for start, width in age.labels]
     for lower, upper in pairwise(sorted(set(groups))):
@@ -154,13 +154,3 @@ def _age_groups(table: Table, age: Coded[Interval]) -> list[Interval]:
                 "write wider groups in full, such as 1-4."
             )
     return groups
-
-
-def _is_grouped(starts: Int[np.ndarray, " age"]) -> bool:
-    """Whether these are the starts of five- or ten-year groups, perhaps with finer ones in childhood."""
-    steps = np.diff(starts[starts >= 5])
-    if not steps.size:
-        return starts.tolist() in ([0, 5], [0, 1, 5])
-    young = starts[starts < 5].tolist()
-    regular = steps[0] in (5, 10) and (steps == steps[0]).all() and starts[-1] % 5 == 0
-    return bool(regular and (not young or starts[len(young)] <= steps[0]))

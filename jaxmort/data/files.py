@@ -3,7 +3,6 @@
 import codecs
 import gzip
 import os
-import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -17,6 +16,7 @@ SUFFIXES = (".txt", ".csv", ".tsv", ".parquet")
 """The files that count in a folder or a zip. Each may be gzipped."""
 DEEPEST_FOLDER = 3
 HEAD_BYTES = 16_384
+FALLBACK_ENCODING = "cp1252"
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = {
@@ -59,9 +59,13 @@ class File:
     def head(self) -> list[str]:
         """The first lines, decoded leniently: enough to tell the format."""
         raw = self.content(HEAD_BYTES)
-        encoding = self._marked_encoding(raw) or "utf-8"
-        text = raw.decode(encoding, "replace")
-        return re.split(r"\r*\n|\r", text)
+        encoding = self._marked_encoding(raw)
+        try:
+            # An incremental decoder does not mind that the head may end inside a character.
+            text = codecs.getincrementaldecoder(encoding or "utf-8")().decode(raw)
+        except UnicodeError:
+            text = raw.decode(encoding or FALLBACK_ENCODING, "replace")
+        return _unix_lines(text.encode()).decode().split("\n")
 
     def text(self) -> bytes:
         """The whole file as UTF-8, with no byte-order mark and with `\\n` between its lines."""
@@ -69,9 +73,7 @@ class File:
         encoding = self._marked_encoding(raw)
         if encoding or not raw.isascii():
             raw = self._decode(raw, encoding).encode()
-        if b"\r" in raw:
-            raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        return raw
+        return _unix_lines(raw)
 
     def _marked_encoding(self, raw: bytes) -> str | None:
         for mark, encoding in _MARKS.items():
@@ -96,7 +98,7 @@ class File:
             if encoding:
                 raise InputError(f"{place}: this is not {encoding} text. Save the file as UTF-8.") from None
             note(f"{place} is not UTF-8, so it is read as Windows-1252. If names look wrong, give encoding=.")
-            return raw.decode("cp1252", "replace")
+            return raw.decode(FALLBACK_ENCODING, "replace")
 
 
 @contextmanager
@@ -134,6 +136,12 @@ def _walk(folder: Path, depth: int) -> Iterator[Path]:
             yield from _walk(folder / entry.name, depth - 1) if depth else ()
         elif _is_data(entry.name):
             yield folder / entry.name
+
+
+def _unix_lines(text: bytes) -> bytes:
+    if b"\r" not in text:
+        return text
+    return text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def _unpacked(name: str) -> PurePath:

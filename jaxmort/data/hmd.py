@@ -2,10 +2,14 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import lru_cache
+from itertools import repeat
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxmort.data import hmd_catalog
 from jaxmort.data.block import Block, constant, describe_ages, note_lone_counts, to_block
@@ -19,6 +23,7 @@ from jaxmort.data.table import Coded, Table, from_text
 from jaxmort.messages import InputError, note, runs
 
 KINDS = ("deaths", "exposures", "rates", "lifetable")
+MOST_THREADS = 4
 
 
 def with_partner(file: File) -> list[File]:
@@ -46,12 +51,16 @@ def _recognised(files: Iterable[File]) -> Iterable[Entry]:
 
 def read_blocks(entries: Sequence[Entry], request: Request) -> list[Block]:
     """The blocks of the best set of files that each population has."""
-    blocks = []
-    for chosen in hmd_catalog.choose(entries, request):
-        _check_titles(chosen)
-        own = [_read_file(entry, request) for entry in chosen]
-        blocks += [_pair(chosen, own)] if chosen[0].kind == "deaths" else own
-    return blocks
+    chosen = hmd_catalog.choose(entries, request)
+    # Arrow and NumPy release the interpreter's lock for most of the work.
+    with ThreadPoolExecutor(min(pa.cpu_count(), MOST_THREADS)) as pool:
+        return [block for own in pool.map(_read_population, chosen, repeat(request)) for block in own]
+
+
+def _read_population(entries: Sequence[Entry], request: Request) -> list[Block]:
+    _check_titles(entries)
+    blocks = [_read_file(entry, request) for entry in entries]
+    return [_pair(entries, blocks)] if entries[0].kind == "deaths" else blocks
 
 
 def _check_titles(entries: Sequence[Entry]) -> None:
@@ -132,6 +141,7 @@ def _read_rows(entry: Entry) -> tuple[Table, Coded[Interval]]:
     return table, table.coded(0, lambda text: _parse_marked_year(text)[0])
 
 
+@lru_cache(maxsize=4096)
 def _parse_marked_year(text: str) -> tuple[Interval, str]:
     return (parse_year(text[:-1]), text[-1]) if text.endswith(("-", "+")) else (parse_year(text), "")
 

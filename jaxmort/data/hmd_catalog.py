@@ -52,11 +52,14 @@ class Entry:
 
 def code_of(file: File) -> str | None:
     """The population's code in `DNK.Deaths_1x1.txt`, `DNK/Deaths_1x1.txt` or `DNK/STATS/Deaths_1x1.txt`."""
+    named = _standard_name(file)
+    code = named and (named["place"] or _folder(file))
+    return code if code and _CODE.fullmatch(code) else None
+
+
+def _standard_name(file: File) -> re.Match[str] | None:
     named = _NAME.fullmatch(file.name.stem)
-    if named and named["place"]:
-        return named["place"] if _CODE.fullmatch(named["place"]) else None
-    folder = _folder(file)
-    return folder if named and _CODE.fullmatch(folder) else None
+    return named if named and (named["grid"] or named["e0"]) and file.name.suffix.lower() == ".txt" else None
 
 
 def _folder(file: File) -> str:
@@ -70,13 +73,13 @@ def identify(file: File) -> Entry | None:
         return None
     lines = file.head()
     header = next((i for i, line in enumerate(lines) if _is_header(line)), None)
-    named = _NAME.fullmatch(file.name.stem)
+    named = _standard_name(file)
     if header is None:
-        if named and named["grid"] and file.name.suffix.lower() == ".txt":
-            raise InputError(f"{file} {what_it_is(lines)}, with no 'Year Age ...' line. Download it again.")
+        if named and named["grid"]:
+            raise InputError(f"{file} {what_it_is(lines)}: it has no 'Year Age' line. Download it again.")
         return None
-    title = next(filter(None, (_TITLE.match(line.strip()) for line in lines[:header])), None)
-    match = title or (named if named and (named["grid"] or named["e0"]) else None)
+    title = next(filter(None, (_TITLE.match(" ".join(line.split())) for line in lines[:header])), None)
+    match = title or named
     if match is None:
         return None
     parts = match.groupdict()
@@ -108,10 +111,14 @@ def what_it_is(lines: Sequence[str]) -> str:
     return "is not a text file" if "\0" in "".join(lines) else f"begins with {first[:80]!r}"
 
 
-def catalog(files: Iterable[File], request: Request, kinds: Iterable[str]) -> list[Entry]:
-    """The entries of the wanted populations. A file whose path has another's code is not even opened."""
-    entries = [identify(file) for file in files if (code := code_of(file)) is None or request.wants(code)]
-    return [entry for entry in entries if entry and entry.kind in kinds and request.wants(entry.population)]
+def catalog(files: Iterable[File], request: Request, kinds: Sequence[str]) -> tuple[list[Entry], list[File]]:
+    """The wanted populations' entries of these kinds, and the files that have no entry.
+
+    A file whose path has another population's code is not even opened.
+    """
+    found = {file: identify(file) for file in files if (code := code_of(file)) is None or request.wants(code)}
+    entries = [e for e in found.values() if e and e.kind in kinds and request.wants(e.population)]
+    return entries, [file for file, entry in found.items() if entry is None]
 
 
 def choose(entries: Sequence[Entry], request: Request) -> list[list[Entry]]:
@@ -139,7 +146,7 @@ def choose(entries: Sequence[Entry], request: Request) -> list[list[Entry]]:
     ]
     if passed_over and not (request.table and request.grid):
         names = listing(dict.fromkeys(entry.file.path.name for files in passed_over for entry in files))
-        note(f"Of several tables, {names} is read. For another, name its file, or give table= or grid=.")
+        note(f"Of several tables, reading {names}. For another, name its file, or give table= or grid=.")
     return chosen
 
 

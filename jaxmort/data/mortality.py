@@ -48,7 +48,11 @@ class Mortality:
 
     def __post_init__(self) -> None:
         for name in ("populations", "sexes"):
-            object.__setattr__(self, name, tuple(getattr(self, name)))
+            labels = getattr(self, name)
+            object.__setattr__(self, name, (labels,) if isinstance(labels, str) else tuple(labels))
+        for name in ("years", "ages", "period"):
+            if (np.asarray(getattr(self, name)) % 1 != 0).any():
+                raise InputError(f"{name} must be in whole numbers.")
         for name in ("years", "ages", "widths", "rates", "deaths", "exposures"):
             self._freeze(name, getattr(self, name), int if name in ("years", "ages") else float)
         self._check_axes()
@@ -56,10 +60,15 @@ class Mortality:
         known = ~np.isnan(self.rates).all(axis=(1, 3))
         self._freeze("spans", known * (self.period if self.spans is None else self.spans), int)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickling and copying make arrays writeable again.
+        self.__dict__.update(state)
+        self.__post_init__()
+
     def _freeze(self, name: str, values: Any, dtype: type) -> None:
         if values is not None:
-            array = np.asarray(values, dtype)
-            array = array.copy() if array.flags.writeable else array
+            array: np.ndarray = np.asarray(values, dtype)
+            array = array.copy() if array.flags.writeable or not array.flags.owndata else array
             array.flags.writeable = False
             object.__setattr__(self, name, array)
 
@@ -70,8 +79,10 @@ class Mortality:
             raise InputError("A population or a sex is listed twice.")
         if (np.diff(self.years) <= 0).any():
             raise InputError("The years must increase.")
+        if self.period < 1:
+            raise InputError(f"The period must be a year or more, not {self.period}.")
         ends = self.ages + self.widths if self.widths.shape == self.ages.shape else None
-        if ends is None or (self.widths <= 0).any() or (ends[:-1] != self.ages[1:]).any():
+        if ends is None or not (self.widths > 0).all() or (ends[:-1] != self.ages[1:]).any():
             raise InputError("Each age group needs a positive width and must end where the next begins.")
 
     def _check_cells(self) -> None:
@@ -84,8 +95,8 @@ class Mortality:
             cells = getattr(self, name)
             if cells is not None and cells.shape != shape:
                 raise InputError(f"{name} has shape {cells.shape}; (population, sex, year, age) is {shape}.")
-            if cells is not None and (bad := (cells < 0) | np.isinf(cells)).any():
-                p, s, y, a = np.argwhere(bad)[0]
+            if cells is not None and ((cells < 0).any() or (cells == np.inf).any()):
+                p, s, y, a = np.argwhere((cells < 0) | np.isinf(cells))[0]
                 raise InputError(
                     f"{self.populations[p]}, {self.sexes[s]}, year {self.years[y]}, age {self.ages[a]}: "
                     f"{name} cannot be negative or infinite, but this is {cells[p, s, y, a]:g}."
@@ -246,7 +257,7 @@ class Mortality:
             "exposure": np.nan if self.exposures is None else self.exposures[index],
             "rate": self.rates[index],
         }
-        if self.widths[-1] != unmarked_last_width(self.ages):
+        if not np.array_equal(self.widths, [*unmarked_widths(self.ages), unmarked_last_width(self.ages)]):
             columns["age_width"] = self.widths[a]
         if self.period != 1:
             columns["period"] = self.period
@@ -263,6 +274,18 @@ class Mortality:
             f"{'cohorts' if self.cohort else 'years'} {runs(self.years, self.period)}; "
             f"ages {self.ages[0]}-{last}; {'rates only' if self.deaths is None else 'deaths and exposures'})"
         )
+
+
+def unmarked_widths(ages: Int[np.ndarray, " age"]) -> Int[np.ndarray, " younger"]:
+    """The widths to assume, for all but the last, where a table gives its age groups by their starts alone.
+
+    They are single ages, unless the starts are those of five- or ten-year groups, which may be finer in
+    childhood. Any other step is a gap.
+    """
+    steps = np.diff(ages)
+    later = steps[ages[:-1] >= 5]
+    usual = later.min() if later.size else 5 if ages.tolist() in ([0, 5], [0, 1, 5]) else 1
+    return np.minimum(steps, usual if usual in (5, 10) and ages[-1] % 5 == 0 else 1)
 
 
 def unmarked_last_width(ages: Int[np.ndarray, " age"]) -> float:

@@ -1,6 +1,7 @@
 """Reading columns of counts and rates: missing values, decimal marks and thousands separators."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -39,17 +40,23 @@ def _plain(
     # Those who separate cells by semicolons may well mean 1234 by 1.234.
     if decimal == "," or (decimal is None and table.delimiter == ";"):
         return None
-    try:
-        return np.stack([_floats(table.columns[column]) for column in columns])
-    except pa.ArrowInvalid:
-        return None
+    for prepare in (lambda cells: cells, _tidied):
+        with suppress(pa.ArrowInvalid):
+            return np.stack([_floats(prepare(table.columns[column])) for column in columns])
+    return None
+
+
+def _tidied(cells: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """Trimmed, and null where missing."""
+    if not pa.types.is_string(cells.type):
+        return cells
+    cells = pc.utf8_trim_whitespace(cells)
+    return pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(MISSING)), None, cells)
 
 
 def _spelled(table: Table, columns: Sequence[int], decimal: str | None) -> Float[np.ndarray, "column row"]:
     textual = [column for column in columns if pa.types.is_string(table.columns[column].type)]
-    cells = pa.chunked_array([table.columns[column] for column in textual], pa.string())
-    cells = pc.utf8_trim_whitespace(cells)
-    cells = pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(MISSING)), None, cells)
+    cells = _tidied(pa.chunked_array([table.columns[column] for column in textual], pa.string()))
     rows = len(table.positions)
 
     def refuse(marked: Bool[np.ndarray, " cell"], reason: str) -> InputError:

@@ -85,8 +85,8 @@ def read_e0(path: Location, populations: str | Iterable[str] | None = None) -> p
     A year that HMD leaves blank has NaN.
     """
     request = Request(populations=_names(populations))
-    with files_in(*_paths(path)) as files:
-        entries = hmd_catalog.catalog(files, request, ["e0"])
+    with files_in(_paths(path)[0]) as files:
+        entries, _ = hmd_catalog.catalog(files, request, ["e0"])
         if len(files) > 1:
             entries = [entry for entry in entries if entry.grid == "1x1" and not entry.cohort]
         frames = {entry.population: hmd.read_e0_table(entry) for entry in entries}
@@ -126,16 +126,14 @@ def _read_paths(paths: Sequence[Path], request: Request) -> list[Block]:
         files = [file for path in paths for file in stack.enter_context(files_in(path, request.encoding))]
         named = [file for file in files if file.path in paths]
         files = list({f.path: f for f in files + [p for f in named for p in hmd.with_partner(f)]}.values())
-        entries = hmd_catalog.catalog(files, request, hmd.KINDS)
+        entries, others = hmd_catalog.catalog(files, request, hmd.KINDS)
         blocks = hmd.read_blocks(entries, request) if entries else []
-        taken = {entry.file for entry in entries}
-        others = [file for file in files if file not in taken]
         if request.offered:
             # HMD's downloads are full of other text files: births, population sizes, raw input.
-            others = [f for f in others if f.name.suffix.lower() != ".txt" or (f in named and entries)]
-        if blocks and (strays := [file for file in others if file not in named]):
-            note(f"Beside HMD's files, {listing(strays)} is left out. To include one, list its path too.")
+            strays = [file for file in others if file not in named and file.name.suffix.lower() != ".txt"]
             others = [file for file in others if file in named]
+            if strays:
+                note(f"Tables beside HMD's files are left out: {listing(strays)}. Name one to read it.")
         blocks += _read_tables(others, named, request)
     if request.offered:
         request.check_found()

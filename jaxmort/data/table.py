@@ -62,7 +62,7 @@ class Table:
                 found = f"is {text[:60]!r}" if text else "is empty"
                 place = self.place(int(np.argmax(codes == code)))
                 raise InputError(f"{place}: {self.names[column]} {found}. {error}") from None
-        return Coded(np.array(merged)[codes], list(labels))
+        return Coded(np.array(merged).take(codes), list(labels))
 
 
 def from_frame(frame: pd.DataFrame, source: str) -> Table:
@@ -79,13 +79,11 @@ def _arrow(values: Any) -> pa.Array:
         array = pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError):
         array = None
-    if isinstance(array, pa.ChunkedArray):
-        array = array.combine_chunks()
     if array is not None and pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
+        array = array.cast(array.type.value_type)
     if array is None or not (pa.types.is_integer(array.type) or array.type in (pa.float64(), pa.float32())):
-        return pa.array(pd.Series(values).astype("string").fillna(""), pa.large_string()).cast(pa.string())
-    return array
+        array = pa.array(pd.Series(values).astype("string").fillna(""), pa.large_string()).cast(pa.string())
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -103,9 +101,9 @@ def from_text(file: File, text: bytes, header: int, delimiter: str) -> Table:
 
     Blank rows and `#` comments are passed over; lines of prose below the table too, with a note.
     """
-    *above, body = text.split(b"\n", header + 1) if text.count(b"\n", 0, 1 << 17) > header else (text, b"")
-    names = split(above[-1].decode(), delimiter)
-    body = _without_footnotes(file, body, delimiter)
+    heading, *below = text.split(b"\n", header + 1)[header:]
+    names = split(heading.decode(), delimiter)
+    body = _without_footnotes(file, b"".join(below), delimiter)
     if not body:
         raise InputError(f"{file} has column names but no rows. Get a complete copy.")
     ragged: list[Any] = []
@@ -136,13 +134,15 @@ def from_text(file: File, text: bytes, header: int, delimiter: str) -> Table:
             f"{file}, line {header + 1 + row.number}: {row.actual_columns} cells where the header has "
             f"{len(names)}, in {row.text[:80]!r}. Mend the line or, if the file is cut short, get it again."
         ) from None
-    lines = np.delete(np.arange(parsed.num_rows + len(ragged)), [row.number - 1 for row in ragged])
-    columns = [column.combine_chunks() for column in parsed.columns]
+    lines = np.arange(parsed.num_rows + len(ragged))
+    lines = np.delete(lines, [row.number - 1 for row in ragged]) if ragged else lines
+    columns = [column.chunk(0) for column in parsed.combine_chunks().columns]
     return _without_blank_rows(Table(str(file), names, columns, lines + header + 2, delimiter=delimiter))
 
 
 def _squeeze(body: bytes) -> bytes:
     """Leave one space between cells and none around them, so that Arrow's fast parser can split them."""
+    body = body if body.isascii() else body.replace("\N{NO-BREAK SPACE}".encode(), b" ")
     chars = np.frombuffer(body.replace(b"\t", b" "), np.uint8)
     keep = chars != ord(" ")
     keep[1:] |= chars[:-1] > ord(" ")
@@ -172,15 +172,18 @@ def _without_footnotes(file: File, body: bytes, delimiter: str) -> bytes:
 
 def _is_prose(cells: Sequence[str], delimiter: str) -> bool:
     numeric = [re.fullmatch(r"[-+\d.,]+", cell) is not None for cell in cells]
-    return not any(numeric[:1] if delimiter == " " else numeric)
+    # Split at spaces, prose may well have a number or two among its words.
+    return not numeric[0] and 2 * sum(numeric) < len(cells) if delimiter == " " else not any(numeric)
 
 
 def _without_blank_rows(table: Table) -> Table:
     blank = np.ones(len(table.positions), bool)
     for column in table.columns:
-        text = pa.types.is_string(column.type)
-        empty = pc.equal(pc.ascii_trim_whitespace(column), "") if text else column.is_null()
-        blank &= empty.to_numpy(zero_copy_only=False)
+        if pa.types.is_string(column.type):
+            trimmed = column if table.delimiter == " " else pc.ascii_trim_whitespace(column)
+            blank &= pc.binary_length(trimmed).to_numpy() == 0
+        else:
+            blank &= column.is_null().to_numpy(zero_copy_only=False)
         if not blank.any():
             break
     if blank.all():

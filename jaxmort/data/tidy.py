@@ -120,6 +120,11 @@ def _checked_roles(table: Table) -> dict[str, int]:
     lacking = [role for role in ("year", "age") if role not in roles]
     if "rate" not in roles:
         lacking += [role for role in ("deaths", "exposure") if role not in roles]
+    if lacking and {"female", "male"} <= set(plain):
+        raise InputError(
+            f"{table.source} has a column for each sex, but no HMD title or file name that marks them as "
+            f"deaths, exposures or death rates. Give such files, or a table with {EXPECTED}."
+        )
     if lacking:
         raise InputError(
             f"{table.source} has no column for {' or '.join(lacking)}. Its columns are "
