@@ -19,7 +19,8 @@ from jaxmort.data.labels import Interval, parse_age, parse_year
 from jaxmort.data.mortality import SEXES
 from jaxmort.data.numbers import read_numbers
 from jaxmort.data.request import Request
-from jaxmort.data.table import Coded, Table, from_text
+from jaxmort.data.table import Coded, Table
+from jaxmort.data.text import from_text
 from jaxmort.messages import InputError, note, runs
 
 KINDS = ("deaths", "exposures", "rates", "lifetable")

@@ -14,7 +14,8 @@ from jaxmort.data.files import File
 from jaxmort.data.labels import Interval
 from jaxmort.data.numbers import read_numbers
 from jaxmort.data.request import Request
-from jaxmort.data.table import Coded, Table, from_frame, from_text, split
+from jaxmort.data.table import Coded, Table, from_frame
+from jaxmort.data.text import from_text, split
 from jaxmort.messages import InputError, listing, note
 
 COLUMNS = {

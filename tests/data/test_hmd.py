@@ -175,6 +175,7 @@ def test_two_copies_of_a_population(tmp_path, write_pair):
     [
         (" 204.000", "-204.000", "line 8: Male is -204, but it cannot be negative"),
         ("204.000", "2O4.000", "line 8: Male is '2O4.000', not a number"),
+        ("204.000", "       ", "line 8: 4 cells where the header has 5"),
         ("204.000", "", "line 8: 4 cells where the header has 5"),
         ("2001           1", "2001           0", "line 8: Synthetica, 2001, age 0 is a duplicate of line 7"),
         ("2001           1", "20010          1", "line 8: Year is '20010'"),
