@@ -1,7 +1,37 @@
+from .analysis.curves import curves as curves
+from .analysis.curves import law_fits as law_fits
+from .analysis.curves import zeniths as zeniths
+from .analysis.life_tables import dispersions as dispersions
+from .analysis.life_tables import gaps as gaps
+from .analysis.life_tables import life_tables as life_tables
 from .data.mortality import Mortality as Mortality
 from .data.read import read as read
 from .data.samples import load_sample as load_sample
+from .gap.shape import condition_18 as condition_18
+from .gap.stationary import zenith as zenith
+from .gap.surfaces import ByAge as ByAge
+from .gap.surfaces import ByTime as ByTime
+from .gap.surfaces import CoherentSurface as CoherentSurface
+from .gap.surfaces import Surface as Surface
+from .gap.theorem import check_unimodality as check_unimodality
+from .gap.theta import sex_gap as sex_gap
+from .gap.theta import trajectory as trajectory
+from .laws.fit import fit_law as fit_law
+from .laws.fit import poisson_loglik as poisson_loglik
+from .laws.gompertz import Gompertz as Gompertz
+from .laws.graduated import graduate as graduate
+from .laws.parametric import Kannisto as Kannisto
+from .laws.parametric import Makeham as Makeham
+from .laws.parametric import TwoLevel as TwoLevel
+from .laws.schedule import Constant as Constant
+from .laws.schedule import Law as Law
+from .laws.schedule import Schedule as Schedule
+from .laws.schedule import Tabulated as Tabulated
+from .lifetable.table import dispersion as dispersion
+from .lifetable.table import life_expectancy as life_expectancy
+from .lifetable.table import life_table as life_table
 from .messages import InputError as InputError
 from .messages import Note as Note
+from .numerics.status import Status as Status
 
 __version__: str

@@ -1,0 +1,177 @@
+"""Curves fitted to every population and year, and the zeniths of the gaps that they imply."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
+from jaxmort.batch.program import map_items
+from jaxmort.data.mortality import Mortality
+from jaxmort.gap.stationary import zenith
+from jaxmort.gap.surfaces import CoherentSurface
+from jaxmort.gap.theorem import HYPOTHESES, check_unimodality
+from jaxmort.gap.theta import sex_gap
+from jaxmort.laws.fit import LAWS, fit_law
+from jaxmort.laws.graduated import BLEND_FROM, BLEND_TO, graduate
+from jaxmort.laws.schedule import DEFAULT_OMEGA, Law, Schedule, checked_age, checked_omega
+from jaxmort.messages import InputError, note, runs, unknown
+
+CURVES = (*LAWS, "graduated")
+ADULT_AGES = range(20, 101)
+OLD_AGES = range(80, 100)
+
+
+class Curves(NamedTuple):
+    """Both sexes' schedules, batched over the rows of `labels`: population, year, fit and status."""
+
+    labels: pd.DataFrame
+    female: Schedule
+    male: Schedule
+
+    def at(self, population: str | None = None, year: int | None = None) -> tuple[Schedule, Schedule]:
+        """The female and the male schedule of one population (by default the first) and year (its last)."""
+        names = self.labels["population"]
+        if population is not None and population not in set(names):
+            raise unknown("population", population, names.unique())
+        years = self.labels["year"][names == (names.iloc[0] if population is None else population)]
+        if year is not None and year not in set(years):
+            raise InputError(f"No curves for {year}. There are curves for {runs(years)}.")
+        row = years.index[-1] if year is None else years.index[years == year][0]
+        return jax.tree.map(lambda values: values[row], (self.female, self.male))
+
+
+def law_fits(
+    data: Mortality, law: str | type[Schedule] | Law = "gompertz", *, fit_ages: Iterable[int] | None = None
+) -> pd.DataFrame:
+    """`fit_law` for every population, sex and year, in one batch.
+
+    The columns are population, sex, year, each parameter and its `_se`, loglik, deviance, cells, fit
+    (`poisson` or `least-squares`) and status. An open age group is never fitted.
+
+    Args:
+        fit_ages: by default 20 to 100 for Gompertz and Makeham, 80 to 99 for Kannisto, all for a `Law`.
+    """
+    present = present_tables(checked(data))
+    x, cells = _cells(data, present, _fit_ages(law) if fit_ages is None else fit_ages)
+
+    def one(cells: dict[str, Any]) -> tuple[Any, ...]:
+        fit = fit_law(law, x, **cells)
+        return fit.parameters, fit.standard_errors, fit.loglik, fit.deviance, fit.cells, fit.status
+
+    parameters, errors, loglik, deviance, count, status = map_items(one, cells)
+    frame = labels(data, present).assign(**parameters, **{f"{name}_se": se for name, se in errors.items()})
+    frame = frame.assign(loglik=loglik, deviance=deviance, cells=count, fit=_fit_method(data))
+    return with_status(frame, status, "fit")
+
+
+def curves(data: Mortality, curve: str = "gompertz", *, fit_ages: Iterable[int] | None = None) -> Curves:
+    """Fit `"gompertz"`, `"makeham"`, `"kannisto"` or `"graduated"` to both sexes of every population and year."""
+    fitted, status = _curves(data, curve, fit_ages)
+    return fitted._replace(labels=with_status(fitted.labels, status, f"{curve} curve"))
+
+
+def zeniths(
+    data: Mortality,
+    curve: str = "gompertz",
+    *,
+    age: float | None = None,
+    omega: float = DEFAULT_OMEGA,
+    fit_ages: Iterable[int] | None = None,
+) -> pd.DataFrame:
+    """The zenith that each year's curves imply under uniform improvement: Jallbjørn and Jarner's Table 1.
+
+    The columns are population, year, a_max, theta_max, theorem_applies, modes and status; then e_female
+    and theta of the curves as fitted, `violated` (the hypotheses that do not hold) and fit. Life
+    expectancy is at `age`, by default the data's first, and is truncated at `omega`.
+    """
+    first = float(checked(data).ages[0] if age is None else age)
+    checked_age(first, checked_omega(omega))
+    fitted, fit_status = _curves(data, curve, fit_ages)
+
+    def one(female: Schedule, male: Schedule) -> tuple[Any, ...]:
+        surface = CoherentSurface(female, male, rho=1.0, omega=omega)
+        check = check_unimodality(surface, age=first)
+        holds = [getattr(check, name).holds for name in HYPOTHESES]
+        return (
+            zenith(surface, age=first),
+            sex_gap(surface, age=first),
+            check.theorem_applies,
+            check.modes,
+            holds,
+        )
+
+    peak, now, applies, modes, holds = map_items(one, fitted.female, fitted.male)
+    frame = fitted.labels[["population", "year"]].assign(
+        a_max=peak.a_max, theta_max=peak.theta_max, theorem_applies=applies, modes=modes
+    )
+    violated = [
+        " ".join(np.array(HYPOTHESES)[~row]) for row in np.stack(holds, axis=1) | (fit_status != 0)[:, None]
+    ]
+    frame = with_status(frame, np.where(fit_status != 0, fit_status, peak.status), "zenith")
+    return frame.assign(e_female=now.e_female, theta=now.theta, violated=violated, fit=fitted.labels["fit"])
+
+
+def _curves(
+    data: Mortality, curve: str, fit_ages: Iterable[int] | None
+) -> tuple[Curves, Int[np.ndarray, " item"]]:
+    if curve not in CURVES:
+        raise unknown("curve", curve, CURVES)
+    data = checked(data).both_sexes()
+    note_partial_periods(data)
+    population, year = np.nonzero(data.present)
+    items = (population[:, None], np.arange(2)[None], year[:, None])
+    x, cells = _cells(
+        data, items, _fit_ages(curve) if fit_ages is None else fit_ages, with_open=curve == "graduated"
+    )
+    if curve == "graduated" and np.count_nonzero((x >= BLEND_FROM) & (x < BLEND_TO)) < 2:
+        raise InputError("The graduated curve needs at least two closed age groups between 80 and 99.")
+
+    def one(cells: dict[str, Any]) -> tuple[Schedule, Any]:
+        if curve == "graduated":
+            return (schedule := graduate(x, **cells)), schedule.status
+        return (fit := fit_law(curve, x, **cells)).schedule, fit.status
+
+    schedules, status = map_items(one, {name: values.reshape(-1, len(x)) for name, values in cells.items()})
+    female, male = (jax.tree.map(lambda values, sex=sex: values[sex::2], schedules) for sex in (0, 1))
+    fitted = Curves(labels(data, data.present).assign(fit=_fit_method(data)), female, male)
+    return fitted, np.where(status[0::2] != 0, status[0::2], status[1::2])
+
+
+def _fit_ages(law: Any) -> Iterable[int] | None:
+    if isinstance(law, Law) or law == "graduated":
+        return None
+    return OLD_AGES if LAWS.get(law, law) is LAWS["kannisto"] else ADULT_AGES
+
+
+def _fit_method(data: Mortality) -> str:
+    if data.deaths is None:
+        note("The data has rates but no counts, so curves are fitted by least squares on log rates.")
+    return "least-squares" if data.deaths is None else "poisson"
+
+
+def _cells(
+    data: Mortality,
+    items: Bool[np.ndarray, "population sex year"] | tuple[Any, ...],
+    wanted: Iterable[int] | None,
+    with_open: bool = False,
+) -> tuple[Float[np.ndarray, " age"], dict[str, Float[np.ndarray, "*item age"]]]:
+    """The ages to regress on, and the keyword arguments of a fit.
+
+    A single age stands for itself, and a group for the mean of its whole ages. An open group has no such
+    age, unless it is so old (110+) that nearly all its exposure is at its start.
+    """
+    kept = np.isfinite(data.widths) | (with_open & (data.ages >= DEFAULT_OMEGA))
+    asked = data.ages if wanted is None else list(wanted)
+    kept &= np.isin(data.ages, asked)
+    if kept.sum() < 2:
+        raise InputError(
+            f"A curve is fitted to ages {runs(asked)}, but the data's closed age groups start at "
+            f"{runs(data.ages[np.isfinite(data.widths)])}. Select more ages, or fit others (fit_ages, --fit-ages)."
+        )
+    x = data.ages[kept] + (np.where(np.isinf(data.widths), 1, data.widths)[kept] - 1) / 2
+    names = ["rates"] if data.deaths is None else ["deaths", "exposures"]
+    return x, {name: getattr(data, name)[items][..., kept] for name in names}

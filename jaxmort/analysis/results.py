@@ -1,0 +1,66 @@
+"""What the labelled verbs share: checking their data, labelling their rows, and reporting failures."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from jaxmort.data.mortality import Mortality
+from jaxmort.messages import InputError, listing, note, runs
+from jaxmort.numerics.status import LABELS, MEANINGS, Status
+
+
+def checked(data: Any) -> Mortality:
+    """`data`, or an error if it is not a `Mortality`."""
+    if not isinstance(data, Mortality):
+        raise InputError(
+            f"Expected a Mortality, from jaxmort.read or load_sample, not {type(data).__name__}."
+        )
+    return data
+
+
+def present_tables(data: Mortality) -> Bool[np.ndarray, "population sex year"]:
+    """Which populations have any rate for a sex and year."""
+    return ~np.isnan(data.rates).all(axis=-1)
+
+
+def labels(data: Mortality, where: Bool[np.ndarray, "population *sex year"]) -> pd.DataFrame:
+    """A row for each true cell, in C order: population, sex (if `where` has that axis) and year."""
+    index = np.nonzero(where)
+    columns = {"population": pd.array(data.populations, dtype="str").take(index[0])}
+    if where.ndim == 3:
+        columns["sex"] = pd.array(data.sexes, dtype="str").take(index[1])
+    return pd.DataFrame(columns | {"year": data.years[index[-1]]})
+
+
+def with_status(frame: pd.DataFrame, status: Int[np.ndarray, " row"], what: str) -> pd.DataFrame:
+    """Add the `status` column. If the only row failed, raise; if some of many did, say so once."""
+    frame = frame.assign(status=pd.array(LABELS, dtype="str").take(np.asarray(status)))
+    failed = frame[frame["status"] != "ok"]
+    if failed.empty:
+        return frame
+    keys = [key for key in ("population", "sex", "model") if key in frame]
+    reasons = []
+    for label, group in failed.groupby("status", sort=False):
+        places = [
+            " ".join(key) + (f" {runs(rows['year'])}" if "year" in rows else "")
+            for key, rows in group.groupby(keys, sort=False)
+        ]
+        reasons.append(f"{listing(places)}: {MEANINGS[Status(LABELS.index(label))]} ({label})")
+    if len(frame) == 1:
+        raise InputError(f"No {what} for {reasons[0]}.")
+    note(f"No {what} for {len(failed):,} of {len(frame):,} rows. {'; '.join(reasons)}.")
+    return frame
+
+
+def note_partial_periods(data: Mortality) -> None:
+    """Say which periods hold fewer years than the others."""
+    partial = data.present & (data.spans < data.period)
+    places = [
+        f"{name} ({runs(data.years[row])})"
+        for name, row in zip(data.populations, partial, strict=True)
+        if row.any()
+    ]
+    if places:
+        note(f"Some periods are covered for less than {data.period} years: {listing(places)}.")

@@ -1,0 +1,155 @@
+"""Theorem 1 of Jallbjørn and Jarner (2022): its hypotheses, and the modes that the gap really has."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxmort.gap.shape import Profile, profiles
+from jaxmort.gap.stationary import StationaryPoints, is_finite, scan, stationary_points
+from jaxmort.gap.surfaces import AnySurface, Expectancies, is_uniform
+from jaxmort.gap.theta import checked_surface_age
+from jaxmort.gap.times import is_gompertz_pair, spanning_times
+from jaxmort.numerics.batching import over_batch
+from jaxmort.numerics.status import Status, first_failure
+
+Scalar = Float[Array, ""]
+Points = Float[Array, " point"]
+
+
+class Hypothesis(NamedTuple):
+    """A verdict, with the worst margin (negative where violated) and the age and time at which it occurs.
+
+    A hypothesis that could not be `judged` never `holds`, and its numbers are NaN.
+    """
+
+    holds: Bool[Array, "*batch"]
+    judged: Bool[Array, "*batch"]
+    margin: Float[Array, "*batch"]
+    age: Float[Array, "*batch"]
+    t: Float[Array, "*batch"]
+
+
+class Unimodality(NamedTuple):
+    """Theorem 1 is sufficient, not necessary, so `theorem_applies` and `modes` are found separately.
+
+    Attributes:
+        theorem_applies: whether every hypothesis holds.
+        modes: the number of local maxima of the gap.
+        uniform_improvement: the margin is minus the largest spread of rho over age.
+        positive_improvement: the lowest rho.
+        full_range: Equation 17, that rates run from infinity to zero. The margin is the part of the age
+            range, less 0.95, that life expectancy passes through.
+        constant_ratio: minus the largest rate of change of log c(x).
+        ratio_above_one: the lowest c(x), less 1.
+        condition_18: minus the largest left side of the condition; its age is the female one.
+    """
+
+    theorem_applies: Bool[Array, "*batch"]
+    modes: Int[Array, "*batch"]
+    uniform_improvement: Hypothesis
+    positive_improvement: Hypothesis
+    full_range: Hypothesis
+    constant_ratio: Hypothesis
+    ratio_above_one: Hypothesis
+    condition_18: Hypothesis
+    stationary: StationaryPoints
+    status: Int[Array, "*batch"]
+
+
+HYPOTHESES = Unimodality._fields[2:-2]
+
+
+def check_unimodality(surface: AnySurface, *, age: ArrayLike = 0) -> Unimodality:
+    """Check each hypothesis of Theorem 1 on a grid of ages and times, and find the gap's stationary points.
+
+    Under a constant uniform improvement the hypotheses do not depend on time, and are checked at t = 0.
+    Condition 18 needs a differentiable hazard, so it is not judged on one with steps.
+    """
+    return _check(surface, checked_surface_age(surface, age))
+
+
+def _worst(margins: Points, ages: Points, t: Scalar, passed: Array, judged: ArrayLike = True) -> Hypothesis:
+    index = jnp.argmin(margins)
+    judged = judged & ~jnp.isnan(margins[index])
+    margin, age, t = (jnp.where(judged, value, jnp.nan) for value in (margins[index] + 0.0, ages[index], t))
+    return Hypothesis(judged & passed.all(), judged, margin, age, t)
+
+
+def _shape(female: Profile, male: Profile, t: Scalar, tolerance: float) -> Hypothesis:
+    """Compare at each sex's own ages in turn, since a narrow feature of one can fall between the other's."""
+    z = jnp.concatenate([female.cumulative, male.cumulative])
+    female_ages = jnp.concatenate([female.ages, female.age_at(male.cumulative)])
+    male_ages = jnp.concatenate([male.age_at(female.cumulative), male.ages])
+    of_female, of_male = female.steepness(female_ages), male.steepness(male_ages)
+    defined = z <= jnp.minimum(female.cumulative[-1], male.cumulative[-1])
+    margins = jnp.where(defined, of_female - of_male, jnp.inf)
+    passed = ~defined | (margins >= -tolerance * (jnp.abs(of_female) + jnp.abs(of_male)))
+    return _worst(margins, female_ages, t, passed, female.smooth & male.smooth)
+
+
+def _hypotheses_at(surface: AnySurface, age: Scalar, t: Scalar) -> dict[str, Hypothesis]:
+    tolerance = float(jnp.finfo(age.dtype).eps) ** 0.6
+    female, male = profiles(surface, age, t)
+    # A step function's value at omega itself belongs to the interval beyond.
+    ages = jnp.minimum(female.ages, surface.omega * (1 - jnp.finfo(age.dtype).eps))
+    rates, changes = jax.jvp(lambda s: jnp.stack(surface.rates(ages, s)), (t,), (jnp.ones_like(t),))
+    if is_uniform(surface):
+        rho = jnp.broadcast_to(surface.rho, rates.shape)  # type: ignore[attr-defined]
+    else:
+        rho = -changes / rates
+    allowed = tolerance * jnp.max(jnp.abs(rho))
+    spread = jnp.min(rho - jnp.max(rho, axis=1, keepdims=True), axis=0)
+    drift = -jnp.abs(rho[0] - rho[1])
+    excess = jnp.where(rates[0] == rates[1], 0, rates[1] / rates[0] - 1)
+    return {
+        "uniform_improvement": _worst(spread, ages, t, spread >= -allowed),
+        "positive_improvement": _worst(rho.min(axis=0), ages, t, rho > 0),
+        "constant_ratio": _worst(drift, ages, t, drift >= -allowed),
+        "ratio_above_one": _worst(excess, ages, t, excess > 0),
+        "condition_18": _shape(female, male, t, tolerance),
+    }
+
+
+def _over_time(each: Hypothesis) -> Hypothesis:
+    """The worst of a hypothesis's verdicts at several times. A violation at any time settles it."""
+    violated = each.judged & ~each.holds
+    index = jnp.argmin(jnp.where(violated | (each.judged & ~violated.any()), each.margin, jnp.inf))
+    judged = each.judged.all() | violated.any()
+    margin, age, t = (jnp.where(judged, values[index], jnp.nan) for values in each[2:])
+    return Hypothesis(each.holds.all(), judged, margin, age, t)
+
+
+def _full_range(surface: AnySurface, age: Scalar, expectancies: Expectancies, times: Points) -> Hypothesis:
+    first, last = (jnp.stack([e.value for e in expectancies(t)]) for t in (times[0], times[-1]))
+    margin = (last.min() - first.max()) / (surface.omega - age) - 0.95
+    return _worst(margin[None], age[None], times[-1], margin > 0)
+
+
+def _check_one(surface: AnySurface, age: Scalar) -> Unimodality:
+    times = spanning_times(surface, age, 96 if is_gompertz_pair(surface) else 256)
+    expectancies = surface.expectancies(age)
+    if is_uniform(surface):
+        hypotheses = _hypotheses_at(surface, age, jnp.zeros_like(age))
+    else:
+        each = lax.map(lambda t: _hypotheses_at(surface, age, t), times[jnp.arange(0, len(times), 3)])
+        hypotheses = {name: _over_time(verdicts) for name, verdicts in each.items()}
+    hypotheses["full_range"] = _full_range(surface, age, expectancies, times)
+    found = scan(expectancies, times)
+    points, converged = stationary_points(expectancies, found)
+    status = first_failure((~is_finite(surface, found), Status.NOT_FINITE), (~converged, Status.STEP_LIMIT))
+    return Unimodality(
+        theorem_applies=jnp.stack([verdict.holds for verdict in hypotheses.values()]).all() & (status == 0),
+        modes=jnp.sum(found.turn < 0, dtype=jnp.int32),
+        **hypotheses,
+        stationary=points,
+        status=status,
+    )
+
+
+@eqx.filter_jit
+def _check(surface: AnySurface, age: Float[Array, "*batch"]) -> Unimodality:
+    return over_batch(_check_one, surface, age, block=256 if is_gompertz_pair(surface) else 16)

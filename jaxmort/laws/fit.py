@@ -1,0 +1,218 @@
+"""Fitting a law to deaths and exposures, or to rates alone."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxmort.laws.gompertz import Gompertz
+from jaxmort.laws.parametric import Kannisto, Makeham
+from jaxmort.laws.schedule import Law, Schedule
+from jaxmort.messages import InputError, unknown
+from jaxmort.numerics.arrays import refuse
+from jaxmort.numerics.batching import Rows, over_batch, rows
+from jaxmort.numerics.linalg import positive_inverse
+from jaxmort.numerics.minimise import Problem, minimise, restrict
+from jaxmort.numerics.status import Status, first_failure
+
+LAWS: dict[str, type[Schedule]] = {"gompertz": Gompertz, "makeham": Makeham, "kannisto": Kannisto}
+ByAge = Float[Array, " age"]
+Vector = Float[Array, " parameter"]
+
+
+class LawFit(eqx.Module):
+    """A fitted law. Its numbers are NaN where `status` is not OK.
+
+    Attributes:
+        standard_errors: from the expected information; NaN for a parameter at its bound.
+        loglik: Poisson, with the -log D! terms; for least squares, normal at the ML variance.
+        deviance: Poisson; for least squares, the sum of squared log residuals.
+        cells: how many ages had weight.
+        method: `"poisson"` or `"least-squares"`.
+    """
+
+    schedule: Schedule
+    parameters: dict[str, Float[Array, "*batch"]]
+    standard_errors: dict[str, Float[Array, "*batch"]]
+    loglik: Float[Array, "*batch"]
+    deviance: Float[Array, "*batch"]
+    cells: Int[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    method: str = eqx.field(static=True)
+
+
+def poisson_loglik(
+    rates: Float[ArrayLike, "*batch age"],
+    deaths: Float[ArrayLike, "*batch age"],
+    exposures: Float[ArrayLike, "*batch age"],
+) -> Float[Array, "*batch"]:
+    """The sum over age of D log(E mu) - E mu - log D!. A cell that is missing or has no exposure adds 0."""
+    mu, dead, exposed = (rows(values).values for values in (rates, deaths, exposures))
+    used = (exposed > 0) & ~jnp.isnan(dead)
+    dead = jnp.where(used, dead, 0)
+    expected = jnp.where(used, exposed, 0) * jnp.where(used, mu, 0)
+    return jnp.sum(dead * jnp.log(jnp.where(dead > 0, expected, 1)) - expected - gammaln(dead + 1), axis=-1)
+
+
+def fit_law(
+    law: str | type[Schedule] | Law,
+    ages: Float[ArrayLike, "*batch age"],
+    deaths: Float[ArrayLike, "*batch age"] | None = None,
+    exposures: Float[ArrayLike, "*batch age"] | None = None,
+    *,
+    rates: Float[ArrayLike, "*batch age"] | None = None,
+    optimizer: Any = None,
+    max_steps: int | None = None,
+) -> LawFit:
+    """Maximise the likelihood of D(x) ~ Poisson(E(x) mu(x)), for every item of a batch.
+
+    Given `rates` instead, minimise the squared error of log rates. Zero deaths are data. A cell that is
+    missing, has no exposure, or (without counts) has a zero rate has no weight. The parameters are
+    differentiable in the data.
+
+    Args:
+        law: `Gompertz`, `Makeham` or `Kannisto` (or its name), fitted by Newton steps; or a `Law`,
+            fitted with Optax from the parameters that it holds.
+        ages: the x at which mu stands for each cell. No half year is added.
+        optimizer: for a `Law`, any Optax optimizer; by default L-BFGS.
+    """
+    if isinstance(law, str):
+        if law not in LAWS:
+            raise unknown("law", law, LAWS)
+        law = LAWS[law]
+    if isinstance(law, Law):
+        if not law.parameters:
+            raise InputError("The law has no parameters to fit. Name them: Law(function, a=..., b=...).")
+    elif law not in LAWS.values():
+        raise InputError("The law must be Gompertz, Makeham or Kannisto (the class, or its name), or a Law.")
+    steps = max_steps or (2000 if isinstance(law, Law) or optimizer is not None else 100)
+    return _fit_all(law, *checked_cells(ages, deaths, exposures, rates), optimizer, steps)
+
+
+def checked_cells(ages: Any, deaths: Any, exposures: Any, rates: Any) -> tuple[Rows, Rows, Rows | None]:
+    """Ages, then deaths and exposures, or rates and None."""
+    if (deaths is None) != (exposures is None) or (deaths is None) == (rates is None):
+        raise InputError("Give deaths and exposures, or rates alone.")
+    given = {"Ages": ages, "Deaths": deaths, "Exposures": exposures, "Rates": rates}
+    arrays = {name: rows(values) for name, values in given.items() if values is not None}
+    for name, array in arrays.items():
+        refuse(given[name], lambda v: (v < 0) | np.isinf(v), f"{name} must be finite and not negative")
+        if (count := array.values.shape[-1]) != (wanted := arrays["Ages"].values.shape[-1]):
+            raise InputError(f"There are {wanted} ages, but the last axis of the {name.lower()} has {count}.")
+    return arrays["Ages"], arrays["Deaths" if rates is None else "Rates"], arrays.get("Exposures")
+
+
+@eqx.filter_jit
+def _fit_all(
+    law: Any, ages: Rows, observed: Rows, exposures: Rows | None, optimizer: Any, steps: int
+) -> LawFit:
+    fit = over_batch(lambda *one: fit_one(*one, optimizer, steps), law, ages, observed, exposures)
+    # The schedule is rebuilt out here, since arrays that a user's function holds have no batch axes.
+    return dataclasses.replace(fit, schedule=_build(law, fit.parameters))
+
+
+def fit_one(
+    law: Any, x: ByAge, observed: ByAge, exposures: ByAge | None, optimizer: Any = None, max_steps: int = 100
+) -> LawFit:
+    """`fit_law` for one item. With no exposures, `observed` holds rates."""
+    names = (
+        list(law.parameters) if isinstance(law, Law) else [field.name for field in dataclasses.fields(law)]
+    )
+    used = (observed > 0) if exposures is None else (exposures > 0) & ~jnp.isnan(observed)
+    enough = jnp.sum(used & (observed > 0)) >= len(names)
+    # An item with too little data solves a harmless problem, so that no NaN reaches a shared gradient.
+    used = used | ~enough
+    exposed = jnp.where(used & enough, 1 if exposures is None else exposures, 1)
+    observed = jnp.where(used & enough, observed, jnp.exp(x / jnp.max(x) - 3))
+    x = jnp.where(used, x, x[jnp.argmax(used)])
+
+    def log_rates(vector: Vector) -> ByAge:
+        if law is Gompertz:
+            return vector[0] + vector[1] * x
+        return jnp.log(_build(law, dict(zip(names, vector, strict=True))).hazard(x))
+
+    problem = _problem(log_rates, observed, None if exposures is None else exposed, used)
+    lower = jnp.array([0 if law is Makeham and name == "constant" else -jnp.inf for name in names], x.dtype)
+    weights = jnp.where(used, observed > 0 if exposures is None else observed, 0)
+    start = _start(law, x, observed / exposed, weights)
+    if optimizer is None and isinstance(law, Law):
+        import optax
+
+        optimizer = optax.lbfgs()
+    vector, converged = minimise(Problem(*problem, lower), start, optimizer=optimizer, max_steps=max_steps)
+
+    cells, deviance = jnp.sum(used).astype(x.dtype), 2 * problem[0](vector)
+    free = vector > lower
+    variances = jnp.diag(positive_inverse(restrict(problem[1](vector), free)))
+    if exposures is None:
+        variances *= deviance / (cells - jnp.sum(free))
+        loglik = -cells / 2 * (jnp.log(2 * jnp.pi * deviance / cells) + 1)
+    else:
+        loglik = poisson_loglik(jnp.exp(log_rates(vector)), observed, jnp.where(used, exposed, 0))
+    status = first_failure(
+        (~enough, Status.NO_DATA),
+        (~jnp.isfinite(deviance), Status.NOT_FINITE),
+        (~converged, Status.STEP_LIMIT),
+    )
+    results = (vector, jnp.where(free, jnp.sqrt(variances), jnp.nan), loglik, deviance)
+    vector, errors, loglik, deviance = (jnp.where(status == 0, value, jnp.nan) for value in results)
+    parameters = dict(zip(names, vector, strict=True))
+    return LawFit(
+        schedule=_build(law, parameters),
+        parameters=parameters,
+        standard_errors=dict(zip(names, errors, strict=True)),
+        loglik=loglik,
+        deviance=deviance,
+        cells=jnp.where(enough, cells, 0).astype(jnp.int32),
+        status=status,
+        method="least-squares" if exposures is None else "poisson",
+    )
+
+
+def _build(law: Any, parameters: dict[str, Array]) -> Schedule:
+    return (
+        eqx.tree_at(lambda one: one.parameters, law, parameters)
+        if isinstance(law, Law)
+        else law(**parameters)
+    )
+
+
+def _problem(
+    log_rates: Callable[[Vector], ByAge], observed: ByAge, exposures: ByAge | None, used: Bool[Array, " age"]
+) -> tuple[Callable[[Vector], Array], Callable[[Vector], Array]]:
+    """Half the deviance, and the expected information."""
+    log_observed = jnp.log(jnp.where(observed > 0, observed / (1 if exposures is None else exposures), 1))
+
+    def loss(vector: Vector) -> Float[Array, ""]:
+        fitted = log_rates(vector)
+        excess = fitted - log_observed
+        if exposures is None:
+            return jnp.sum(jnp.where(used, excess**2 / 2, 0))
+        # D (exp(r) - 1 - r) keeps its digits near the fit, where E mu - D - D r would lose them.
+        terms = jnp.where(observed > 0, observed * (jnp.expm1(excess) - excess), exposures * jnp.exp(fitted))
+        return jnp.sum(jnp.where(used, terms, 0))
+
+    def information(vector: Vector) -> Float[Array, "parameter parameter"]:
+        weights = jnp.where(used, 1 if exposures is None else exposures * jnp.exp(log_rates(vector)), 0)
+        slopes = jax.jacfwd(log_rates)(vector)
+        return jnp.sum(weights[:, None, None] * slopes[:, :, None] * slopes[:, None, :], axis=0)
+
+    return loss, information
+
+
+def _start(law: Any, x: ByAge, rates: ByAge, weights: ByAge) -> Vector:
+    """A user's own values, or the weighted regression of log rates (for Kannisto, logits) on age."""
+    if isinstance(law, Law):
+        return jnp.stack(list(law.parameters.values()))
+    rates = jnp.where(weights > 0, rates, 1)
+    y = jax.scipy.special.logit(jnp.minimum(rates, 0.9)) if law is Kannisto else jnp.log(rates)
+    centred = x - jnp.average(x, weights=weights)
+    beta = jnp.sum(weights * centred * y) / jnp.sum(weights * centred**2)
+    line = [jnp.average(y - beta * x, weights=weights), beta]
+    return jnp.stack([*line, jnp.min(rates) / 2] if law is Makeham else line)

@@ -1,0 +1,218 @@
+"""Age schedules: a force of mortality as a function of age."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmort.lifetable.continuous import Texture, age_panels, improved_integral, usable, within
+from jaxmort.lifetable.recurrence import Expectancy, improved_expectancy
+from jaxmort.messages import InputError
+from jaxmort.numerics.arrays import floats, known, refuse
+from jaxmort.numerics.batching import over_batch, own_axes, rows
+from jaxmort.numerics.functions import UserFunction
+
+Scalar = Float[Array, ""]
+DEFAULT_OMEGA = 110.0
+
+
+class Schedule(eqx.Module):
+    """mu(x). Leading axes of the parameters are batch; a subclass writes `hazard` for one item.
+
+    `schedule * ratio` is a schedule too, where the ratio c(x) is a number, an array by single age, a
+    function of age, or another schedule.
+    """
+
+    __array_ufunc__ = None  # So that `array * schedule` reaches `__rmul__`.
+
+    @abc.abstractmethod
+    def hazard(self, x: Float[Array, "*ages"]) -> Float[Array, "*ages"]:
+        """The force of mortality of one item at the ages x."""
+
+    def texture(self) -> Texture:
+        """Where one item is not smooth."""
+        return Texture(panel_years=1)
+
+    def end(self) -> float:
+        """The age beyond which the schedule is not defined."""
+        return np.inf
+
+    def improved(self, age: Scalar, omega: Scalar) -> Callable[[Scalar], Expectancy]:
+        """For one item, the map from u to life expectancy under mu(x) exp(-u), with its derivatives."""
+        grid = age_panels(self.texture(), age, omega)
+        rates = self.hazard(grid.nodes)
+        return lambda improvement: improved_integral(grid, rates, improvement)
+
+    def __call__(self, x: Float[ArrayLike, "*ages"]) -> Float[Array, "..."]:
+        """The force of mortality: the batch axes, then those of x."""
+        return _hazards(self, _Ages(floats(x)))
+
+    def life_expectancy(
+        self, age: ArrayLike = 0, *, omega: ArrayLike | None = None
+    ) -> Float[Array, "*batch"]:
+        """Life expectancy at `age`, truncated at `omega`: by default 110, or where a table ends."""
+        end = checked_omega(omega, self)
+        return _life_expectancy(self, checked_age(age, end), end)
+
+    def __mul__(self, ratio: Any) -> "Schedule":
+        return Product(self, as_schedule(ratio))
+
+    def __rmul__(self, ratio: Any) -> "Schedule":
+        return self * ratio
+
+
+class Tabulated(Schedule):
+    """Rates that are constant within age groups: by default single ages from 0.
+
+    Args:
+        edges: the ages at which the groups begin, and the end of the last, which may be infinite.
+    """
+
+    rates: Float[Array, "*batch age"] = own_axes(1)
+    edges: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(self, rates: Float[ArrayLike, "*batch age"], edges: Any = None) -> None:
+        self.rates = rows(rates).values
+        count = self.rates.shape[-1]
+        values = np.arange(count + 1.0) if edges is None else np.asarray(edges, float)
+        if values.shape != (count + 1,) or not (np.diff(values) > 0).all():
+            raise InputError(f"{count} age groups need {count + 1} increasing edges.")
+        self.edges = tuple(values.tolist())
+        self._check(rates)
+
+    def _check(self, rates: Any) -> None:
+        refuse(rates, lambda m: (m < 0) | np.isinf(m), "Death rates must be finite and not negative")
+
+    def hazard(self, x: Float[Array, "*ages"]) -> Float[Array, "*ages"]:
+        if self.edges == tuple(range(len(self.edges))):
+            group = jnp.floor(x).astype(jnp.int32)
+        else:
+            group = (
+                jnp.searchsorted(jnp.asarray(self.edges, x.dtype), x, side="right", method="compare_all") - 1
+            )
+        inside = (x >= self.edges[0]) & (x <= self.edges[-1])
+        return jnp.where(inside, self.rates[jnp.clip(group, 0, len(self.rates) - 1)], jnp.nan)
+
+    def texture(self) -> Texture:
+        return Texture((jnp.asarray(self.edges, self.rates.dtype),), None)
+
+    def end(self) -> float:
+        return self.edges[-1]
+
+    def improved(self, age: Scalar, omega: Scalar) -> Callable[[Scalar], Expectancy]:
+        widths = jnp.diff(within(jnp.asarray(self.edges, age.dtype), age, omega))
+        rates = usable(self.rates, widths)
+        covered = (age >= self.edges[0]) & (omega <= self.edges[-1])
+        return lambda u: improved_expectancy(rates, widths, jnp.where(covered, u, jnp.nan))
+
+
+class Steps(Tabulated):
+    """A tabulated factor or rate of improvement: it may be negative."""
+
+    def _check(self, rates: Any) -> None:
+        refuse(rates, lambda value: ~np.isfinite(value), "Values by age must be finite")
+
+
+class Constant(Schedule):
+    """The same rate at all ages."""
+
+    rate: Float[Array, "*batch"] = eqx.field(converter=floats)
+
+    def hazard(self, x: Float[Array, "*ages"]) -> Float[Array, "*ages"]:
+        return jnp.broadcast_to(self.rate, x.shape)
+
+    def texture(self) -> Texture:
+        return Texture()
+
+
+class Law(Schedule):
+    """A schedule that you write: `Law(lambda x, a, b: a * x**b, a=1e-9, b=4.0)`.
+
+    The parameters are named numbers, whose leading axes are batch; `fit_law` starts from them. `breaks`
+    lists the ages at which the function jumps or has a kink, which whole ages need not be listed among.
+    """
+
+    function: UserFunction
+    parameters: dict[str, Float[Array, "*batch"]]
+    breaks: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any], /, *, breaks: Any = (), **parameters: ArrayLike) -> None:
+        self.function = UserFunction(function, "A law")
+        self.parameters = {name: floats(value) for name, value in parameters.items()}
+        self.breaks = tuple(np.ravel(breaks).tolist())
+
+    def hazard(self, x: Float[Array, "*ages"]) -> Float[Array, "*ages"]:
+        return self.function(x, **self.parameters)
+
+    def texture(self) -> Texture:
+        return Texture(tuple(jnp.full(1, float(age)) for age in self.breaks), 1)
+
+
+class Product(Schedule):
+    """mu(x) c(x)."""
+
+    schedule: Schedule
+    ratio: Schedule
+
+    def hazard(self, x: Float[Array, "*ages"]) -> Float[Array, "*ages"]:
+        return self.schedule.hazard(x) * self.ratio.hazard(x)
+
+    def texture(self) -> Texture:
+        return self.schedule.texture().merge(self.ratio.texture())
+
+    def end(self) -> float:
+        return min(self.schedule.end(), self.ratio.end())
+
+    def improved(self, age: Scalar, omega: Scalar) -> Callable[[Scalar], Expectancy]:
+        schedule, ratio = self.schedule, self.ratio
+        if isinstance(ratio, Constant):
+            inner, shift = schedule.improved(age, omega), jnp.log(ratio.rate)
+            return lambda improvement: inner(improvement - shift)
+        if isinstance(schedule, Tabulated) and isinstance(ratio, Tabulated) and schedule.edges == ratio.edges:
+            return Tabulated(schedule.rates * ratio.rates, schedule.edges).improved(age, omega)
+        return super().improved(age, omega)
+
+
+def as_schedule(values: Any) -> Schedule:
+    """A function of age from a schedule, a function, a number, or an array by single age from 0."""
+    if isinstance(values, Schedule):
+        return values
+    if callable(values):
+        return Law(values)
+    return Steps(values) if floats(values).ndim else Constant(values)
+
+
+def checked_omega(omega: ArrayLike | None, *schedules: Schedule) -> Float[Array, "*batch"]:
+    """The age of truncation as an array, or an error if a schedule stops short of it."""
+    end = min((schedule.end() for schedule in schedules), default=np.inf)
+    omega = min(DEFAULT_OMEGA, end) if omega is None else omega
+    refuse(omega, lambda w: ~((w > 0) & np.isfinite(w)), "omega must be a positive, finite age")
+    refuse(
+        omega, lambda w: w > end, f"A table ends at age {end:g}: lengthen it, or lower omega to at most that"
+    )
+    return floats(omega)
+
+
+def checked_age(age: ArrayLike, omega: Float[Array, "*batch"]) -> Float[Array, "..."]:
+    """The age as an array, or an error if it is not between 0 and omega."""
+    limit = np.inf if (values := known(omega)) is None else values.max()
+    refuse(age, lambda x: ~((x >= 0) & (x < limit)), "The age must be at least 0 and below omega")
+    return floats(age)
+
+
+class _Ages(eqx.Module):
+    values: Float[Array, "*ages"] = own_axes(None)
+
+
+@eqx.filter_jit
+def _hazards(schedule: Schedule, ages: _Ages) -> Float[Array, "..."]:
+    return over_batch(lambda one, x: one.hazard(x.values), schedule, ages)
+
+
+@eqx.filter_jit
+def _life_expectancy(schedule: Schedule, age: Array, omega: Array) -> Float[Array, "*batch"]:
+    return over_batch(lambda one, x, end: one.improved(x, end)(jnp.zeros_like(x)).value, schedule, age, omega)

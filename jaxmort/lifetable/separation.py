@@ -1,0 +1,81 @@
+"""Rules for a(x), the mean time that those who die in an age interval live in it."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmort.numerics.arrays import polynomial
+
+METHODS = ("constant", "hmd", "un")
+ByAge = Float[Array, " age"]
+Scalar = Float[Array, ""]
+
+# Andreev and Kingkade (2015): (upper limit of m0, intercept, slope), then the value above the last limit.
+_INFANT = {
+    "female": ([(0.01724, 0.14903, -2.05527), (0.06891, 0.04667, 3.88089)], 0.31411),
+    "male": ([(0.0230, 0.14929, -1.99545), (0.08307, 0.02832, 3.26021)], 0.29915),
+}
+_MALE_SHARE_OF_BIRTHS = 1.05 / 2.05
+# Coale and Demeny for ages 1-4, in m0: intercept, slope, and the value from m0 = 0.107 up.
+_CHILD = {"female": (1.522, -1.518, 1.361), "male": (1.651, -2.816, 1.352), "total": (1.5865, -2.167, 1.3565)}
+SEXES = tuple(_CHILD)
+
+
+def separation(rates: ByAge, ages: np.ndarray, widths: np.ndarray, method: str, sex: str) -> ByAge:
+    """a(x) for closed intervals; `widths` may end in an open one, whose value has no meaning.
+
+    Where a rule would give an a(x) outside its interval or a q(x) of 1 or more, the constant-hazard
+    value stands in, so that q = n m / (1 + (n - a) m) holds on every row with no cap.
+    """
+    n = jnp.asarray(np.where(np.isinf(widths), 1, widths), rates.dtype)
+    constant = n * _constant_hazard_share(n * rates)
+    if method == "constant":
+        return constant
+    a = _greville(rates, ages, widths) if method == "un" else n / 2
+    if ages[0] == 0 and widths[0] == 1:
+        a = a.at[0].set(_infant(rates[0], sex))
+        if len(ages) > 1 and widths[1] == 4:
+            intercept, slope, high = _CHILD[sex]
+            a = a.at[1].set(jnp.where(rates[0] < 0.107, intercept + slope * rates[0], high))
+    return jnp.where((a > 0) & (a < n) & (a * rates < 1), a, constant)
+
+
+def _constant_hazard_share(h: ByAge) -> ByAge:
+    """1/h - 1/(exp(h) - 1), by its series where the two terms would cancel."""
+    small = h < 0.25
+    near, far = jnp.where(small, h, 0), jnp.where(small, 1, h)
+    series = polynomial([1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160], near**2)
+    return jnp.where(small, 0.5 - near * series, 1 / far + jnp.exp(-far) / jnp.expm1(-far))
+
+
+def _infant(m0: Scalar, sex: str) -> Scalar:
+    if sex == "total":
+        return _MALE_SHARE_OF_BIRTHS * _infant(m0, "male") + (1 - _MALE_SHARE_OF_BIRTHS) * _infant(
+            m0, "female"
+        )
+    segments, high = _INFANT[sex]
+    a = jnp.full_like(m0, high)
+    for limit, intercept, slope in reversed(segments):
+        a = jnp.where(m0 < limit, intercept + slope * m0, a)
+    return a
+
+
+def _greville(rates: ByAge, ages: np.ndarray, widths: np.ndarray) -> ByAge:
+    """n/2 - n^2/12 (m - k) for groups from age 15, at least 0.97 from 45; n/2 for the rest.
+
+    k is the slope of log m between a group's two neighbours. A group at either end of the closed ones
+    takes the k of the group beside it, and k is 0 beside a zero rate.
+    """
+    closed = int(np.isfinite(widths).sum())
+    n = np.where(np.isinf(widths), 1, widths)
+    half = jnp.asarray(n / 2, rates.dtype)
+    if closed < 3:
+        return half
+    centre = np.clip(np.arange(len(ages)), 1, closed - 2)
+    before, after = rates[centre - 1], rates[centre + 1]
+    usable = (before > 0) & (after > 0)
+    distance = jnp.asarray((ages + n / 2)[centre + 1] - (ages + n / 2)[centre - 1], rates.dtype)
+    k = jnp.log(jnp.where(usable, after, 1) / jnp.where(usable, before, 1)) / distance
+    a = half - half**2 / 3 * (rates - k)
+    a = jnp.where(ages >= 45, jnp.maximum(a, 0.97), a)
+    return jnp.where((ages >= 15) & (n > 1), a, half)

@@ -1,0 +1,174 @@
+"""Life tables and life expectancy from death rates."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmort.lifetable.recurrence import expectancies, stepwise_expectancy
+from jaxmort.lifetable.separation import METHODS, SEXES, separation
+from jaxmort.messages import InputError, unknown
+from jaxmort.numerics.arrays import refuse
+from jaxmort.numerics.batching import Rows, over_batch, rows
+
+Column = Float[Array, "*batch age"]
+ByAge = Float[Array, " age"]
+
+
+class LifeTable(NamedTuple):
+    """The columns of a life table. On every closed row, qx = n mx / (1 + (n - ax) mx)."""
+
+    mx: Column
+    ax: Column
+    qx: Column
+    lx: Column
+    dx: Column
+    Lx: Column
+    Tx: Column
+    ex: Column
+
+
+class Dispersion(NamedTuple):
+    """How widely deaths are spread over age.
+
+    Attributes:
+        w: the integral of mu(x) S(x) e(x) over each age group: the years that cutting its rate adds to
+            life expectancy, per unit of log rate.
+        disparity: their sum, the years lost at death (Jallbjørn and Jarner's Equation 4).
+        G: minus the integral of S log S (Glei and Horiuchi's Equation 1). It equals the disparity.
+        H: G over life expectancy, Keyfitz's entropy.
+    """
+
+    w: Column
+    disparity: Float[Array, "*batch"]
+    G: Float[Array, "*batch"]
+    H: Float[Array, "*batch"]
+
+
+class _Rules(NamedTuple):
+    widths: tuple[float, ...]
+    first_age: float
+    method: str
+    sex: str
+
+
+def life_expectancy(
+    rates: Float[ArrayLike, "*batch age"],
+    *,
+    widths: Any = None,
+    first_age: float = 0,
+    method: str = "constant",
+    sex: str = "total",
+) -> Float[Array, "*batch"]:
+    """Life expectancy at the first age. The options are those of `life_table`.
+
+    By default the ages are single years with a constant hazard, and the expectancy is truncated after
+    the last: the sum of S(x) (1 - exp(-m(x))) / m(x), Jallbjørn and Jarner's Equation 2.
+    """
+    return _life_expectancy(*_checked(rates, widths, first_age, method, sex))
+
+
+def life_table(
+    rates: Float[ArrayLike, "*batch age"],
+    *,
+    widths: Any = None,
+    first_age: float = 0,
+    method: str = "constant",
+    sex: str = "total",
+    radix: float = 100_000,
+) -> LifeTable:
+    """All columns of the life table of these death rates.
+
+    Args:
+        widths: of the age groups, by default all 1. An infinite last width is an open group, which
+            closes with e = 1/m; otherwise Tx and ex are truncated after the last group.
+        method: the rule for a(x). `"constant"` is a constant hazard in each group. `"hmd"` is half the
+            width, with Andreev and Kingkade's a(0) and Coale and Demeny's for ages 1-4. `"un"` adds
+            Greville's formula for groups from age 15.
+        first_age, sex: used by the last two rules only.
+    """
+    return _life_table(*_checked(rates, widths, first_age, method, sex), radix)
+
+
+def dispersion(rates: Float[ArrayLike, "*batch age"], *, widths: Any = None) -> Dispersion:
+    """w(x), lifespan disparity, G and H at the first age, exact for a constant hazard in each group."""
+    return _dispersion(*_checked(rates, widths, 0, "constant", "total"))
+
+
+def abridge(table: LifeTable, first: np.ndarray) -> LifeTable:
+    """Merge the rows of a single-age table into groups that begin at the row numbers `first`."""
+    count = table.mx.shape[-1]
+    group = np.searchsorted(first, np.arange(count), side="right") - 1
+
+    def add(column: Column) -> Column:
+        return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(column, -1, 0), group, len(first)), 0, -1)
+
+    dx, Lx, lx = add(table.dx), add(table.Lx), table.lx[..., first]
+    lived_by_dying = add(table.dx * (table.ax + (np.arange(count) - first[group])))
+    ax = jnp.where(dx > 0, lived_by_dying / jnp.where(dx > 0, dx, 1), np.bincount(group) / 2)
+    qx = jnp.where(table.qx[..., np.append(first[1:], count) - 1] == 1, 1, jnp.minimum(dx / lx, 1))
+    return LifeTable(dx / Lx, ax, qx, lx, dx, Lx, table.Tx[..., first], table.ex[..., first])
+
+
+def _checked(rates: Any, widths: Any, first_age: float, method: str, sex: str) -> tuple[Rows, _Rules]:
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    if sex not in SEXES:
+        raise unknown("sex", sex, SEXES)
+    array = rows(rates)
+    refuse(rates, lambda m: (m < 0) | np.isinf(m), "Death rates must be finite and not negative")
+    count = array.values.shape[-1]
+    n = np.ones(count) if widths is None else np.asarray(widths, float)
+    if n.shape != (count,) or not (n > 0).all() or np.isinf(n[:-1]).any():
+        raise InputError(
+            f"widths must be {count} positive numbers, one an age; only the last may be infinite."
+        )
+    return array, _Rules(tuple(n.tolist()), float(first_age), method, sex)
+
+
+def _expectancy_of_one(rates: ByAge, rules: _Rules) -> Float[Array, ""]:
+    if rules.method != "constant":
+        return _table_of_one(rates, rules, 1).ex[0]
+    widths = jnp.asarray(rules.widths, rates.dtype)
+    if np.isinf(rules.widths[-1]):
+        return stepwise_expectancy(rates[:-1], widths[:-1], 1 / rates[-1])
+    return stepwise_expectancy(rates, widths)
+
+
+def _table_of_one(rates: ByAge, rules: _Rules, radix: float) -> LifeTable:
+    widths = np.array(rules.widths)
+    ages = rules.first_age + np.append(0, np.cumsum(widths[:-1]))
+    is_open = np.isinf(widths)
+    n = jnp.asarray(np.where(is_open, 1, widths), rates.dtype)
+    closing = 1 / jnp.where(is_open, rates, 1)
+    ax = jnp.where(is_open, closing, separation(rates, ages, widths, rules.method, rules.sex))
+    lived = jnp.where(is_open, closing, n / (1 + jnp.where(is_open, 0, n - ax) * rates))
+    qx = jnp.where(is_open, 1, jnp.minimum(rates * lived, 1))  # The minimum only absorbs rounding.
+    # 1 - q would lose the digits of a small chance of survival.
+    survive = jnp.exp(-n * rates) if rules.method == "constant" else 1 - qx
+    lx = radix * jnp.cumprod(jnp.concatenate([jnp.ones(1, rates.dtype), survive[:-1]]))
+    ex = expectancies(lived, survive)
+    return LifeTable(rates, ax, qx, lx, lx * qx, lx * lived, lx * ex, ex)
+
+
+@eqx.filter_jit
+def _life_expectancy(rates: Rows, rules: _Rules) -> Float[Array, "*batch"]:
+    return over_batch(lambda one: _expectancy_of_one(one, rules), rates)
+
+
+@eqx.filter_jit
+def _life_table(rates: Rows, rules: _Rules, radix: float) -> LifeTable:
+    return over_batch(lambda one: _table_of_one(one, rules, radix), rates)
+
+
+@eqx.filter_jit
+def _dispersion(rates: Rows, rules: _Rules) -> Dispersion:
+    def of_one(one: ByAge) -> Dispersion:
+        expectancy, gradient = jax.value_and_grad(_expectancy_of_one)(one, rules)
+        w = -one * gradient
+        return Dispersion(w, w.sum(), w.sum(), w.sum() / expectancy)
+
+    return over_batch(of_one, rates)

@@ -1,0 +1,47 @@
+"""Turning arguments into arrays, and checking those whose values are known."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmort.messages import InputError
+
+
+def floats(value: Any) -> Float[Array, "..."]:
+    """A floating-point array. Python numbers stay weakly typed, so they take the other inputs' dtype."""
+    if not isinstance(value, jax.Array):
+        if type(value) in (int, float):
+            return jnp.asarray(float(value))
+        traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+        if not traced and np.asarray(value).dtype.kind not in "biuf":
+            raise InputError(f"Expected a number or an array of numbers, not {type(value).__name__}.")
+        value = jnp.asarray(value if traced else np.asarray(value))
+    return value if jnp.issubdtype(value.dtype, jnp.floating) else value * 1.0
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The values as a NumPy array, or None under `jit`, `vmap` or `grad`, where they cannot be read."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return None
+    return np.asarray(value)
+
+
+def refuse(value: Any, bad: Callable[[np.ndarray], Any], rule: str) -> None:
+    """Raise an `InputError` that states `rule` if the values are known and any of them is `bad`."""
+    values = known(value)
+    if values is not None and values.dtype.kind in "iuf" and np.any(wrong := bad(values)):
+        index = tuple(int(i) for i in np.argwhere(wrong)[0])
+        found = np.broadcast_to(values, np.shape(wrong))[index]
+        raise InputError(f"{rule}, but found {found:g}{f' at index {list(index)}' if index else ''}.")
+
+
+def polynomial(coefficients: Any, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Horner's rule, lowest power first. `jnp.polyval` scans, which keeps XLA from fusing it."""
+    total = jnp.full_like(x, float(coefficients[-1]))
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + float(coefficient)
+    return total

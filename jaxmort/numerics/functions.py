@@ -1,0 +1,35 @@
+"""A user's Python function, held inside a module."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmort.messages import InputError
+from jaxmort.numerics.batching import own_axes
+
+
+class UserFunction(eqx.Module):
+    """Applies `fn` to each element of its first argument, so `fn` may be written for scalars or arrays."""
+
+    call: Callable[..., Any] = eqx.field(static=True)
+    arrays: Any = own_axes(None)
+
+    def __init__(self, fn: Callable[..., Any], name: str) -> None:
+        if not callable(fn):
+            raise InputError(f"{name} must be a function, not {type(fn).__name__}.")
+        self.arrays, rest = eqx.partition(fn, eqx.is_array)
+        # A new closure each time, so that `jit` never reuses a trace made before fn's globals changed.
+        self.call = lambda arrays, *args, **named: eqx.combine(arrays, rest)(*args, **named)
+
+    def __call__(self, x: Float[Array, "*shape"], *args: Any, **named: Any) -> Float[Array, "*shape"]:
+        def one(element: Float[Array, ""]) -> Float[Array, ""]:
+            value = jnp.asarray(self.call(self.arrays, element, *args, **named), x.dtype)
+            if value.size != 1:
+                raise InputError(f"The function must give one number for one age or time, not {value.shape}.")
+            return value.reshape(())
+
+        return jax.vmap(one)(x.ravel()).reshape(x.shape)

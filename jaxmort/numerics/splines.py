@@ -1,0 +1,83 @@
+"""Cubic smoothing splines on fixed knots, with the penalty chosen by generalised cross-validation."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.interpolate import BSpline
+
+from jaxmort.numerics.linalg import positive_inverse
+from jaxmort.numerics.quadrature import gauss_legendre
+from jaxmort.numerics.roots import bracketed_root
+
+Knots = tuple[float, ...]
+
+
+@cache
+def _b_splines(knots: Knots) -> BSpline:
+    return BSpline(np.pad(knots, 3, mode="edge"), np.eye(len(knots) + 2), 3)
+
+
+@cache
+def _pieces(knots: Knots) -> Float[np.ndarray, "piece 4 basis"]:
+    """Each B-spline's cubic from each knot on, with a straight line before the first and after the last."""
+    starts = np.array([knots[0], *knots])
+    pieces = np.stack([_b_splines(knots)(starts, k) / [1, 1, 2, 6][k] for k in range(4)], axis=1)
+    pieces[[0, -1], 2:] = 0
+    return pieces
+
+
+@cache
+def _roughness(knots: Knots) -> Float[np.ndarray, "basis basis"]:
+    """The matrix of the integral of the squared second derivative."""
+    nodes, weights = gauss_legendre(2)
+    widths = np.diff(knots)[:, None]
+    curvature = _b_splines(knots)((np.array(knots[:-1])[:, None] + nodes * widths).ravel(), 2)
+    return curvature.T @ ((weights * widths).reshape(-1, 1) * curvature)
+
+
+def evaluate(knots: Knots, coefficients: Float[Array, " basis"], x: Float[Array, "*x"]) -> Float[Array, "*x"]:
+    """The spline with these B-spline coefficients at x; linear beyond the outer knots."""
+    cubics = jnp.sum(jnp.asarray(_pieces(knots), x.dtype) * coefficients[None, None], axis=-1)
+    chosen, start = [jnp.broadcast_to(c, x.shape) for c in cubics[0]], jnp.full_like(x, knots[0])
+    for knot, cubic in zip(knots, cubics[1:], strict=True):  # Selects vectorise; a gather does not.
+        chosen = [jnp.where(x >= knot, new, old) for new, old in zip(cubic, chosen, strict=True)]
+        start = jnp.where(x >= knot, knot, start)
+    offset = x - start
+    return chosen[0] + offset * (chosen[1] + offset * (chosen[2] + offset * chosen[3]))
+
+
+def smooth(
+    knots: Knots, x: Float[Array, " point"], y: Float[Array, " point"], weights: Float[Array, " point"]
+) -> Float[Array, " basis"]:
+    """Minimise sum w (y - f)^2 + penalty * integral f''^2, at the penalty that minimises n RSS / (n - df)^2."""
+    identity = jnp.eye(len(knots) + 2, dtype=y.dtype)
+    basis = jax.vmap(lambda unit: evaluate(knots, unit, x), out_axes=1)(identity)
+    gram, moment = basis.T @ (weights[:, None] * basis), basis.T @ (weights * y)
+    roughness = jnp.asarray(_roughness(knots), y.dtype)
+    count = jnp.sum(weights > 0).astype(y.dtype)
+
+    def solve(log_penalty: Float[Array, ""]) -> tuple[Float[Array, " basis"], Float[Array, ""]]:
+        inverse = positive_inverse(gram + jnp.exp(log_penalty) * roughness)
+        return inverse @ moment, jnp.sum(inverse * gram)
+
+    def score(log_penalty: Float[Array, ""]) -> Float[Array, ""]:
+        coefficients, freedom = solve(log_penalty)
+        return jnp.sum(weights * (y - basis @ coefficients) ** 2) / (count - freedom) ** 2
+
+    def slope(log_penalty: Float[Array, ""]) -> Float[Array, ""]:
+        return jax.jvp(score, (log_penalty,), (jnp.ones_like(log_penalty),))[1]
+
+    # The score can have several minima: find the lowest on a grid, then the exact one beside it.
+    grid = jnp.arange(-10.0, 18.0, dtype=y.dtype)
+    scores = jax.lax.map(score, grid)
+    best = jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores))
+    below, above = grid[best] - 1, grid[best] + 1
+    at_ends = jax.vmap(slope)(jnp.stack([below, above]))
+    inside = (at_ends[0] < 0) & (at_ends[1] > 0)
+    exact, _ = bracketed_root(
+        lambda p: jax.jvp(slope, (p,), (jnp.ones_like(p),)), below, above, wanted=inside
+    )
+    return solve(jnp.where(inside, exact, grid[best]))[0]

@@ -1,0 +1,33 @@
+"""The one vocabulary in which kernels say how an item ended."""
+
+from enum import IntEnum
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int
+
+
+class Status(IntEnum):
+    """Kernels return these as integers; tables show their names in lower case."""
+
+    OK = 0
+    STEP_LIMIT = 1
+    NO_DATA = 2
+    NOT_FINITE = 3
+    NO_MAXIMUM = 4
+
+
+LABELS = tuple(status.name.lower() for status in Status)
+MEANINGS = {
+    Status.STEP_LIMIT: "the iteration did not converge",
+    Status.NO_DATA: "cells that the result needs are missing",
+    Status.NOT_FINITE: "the arithmetic left the finite numbers",
+    Status.NO_MAXIMUM: "the gap has no highest point",
+}
+
+
+def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Int[Array, "..."]:
+    """The status of the first `(failed, status)` pair that failed, and OK if none did."""
+    result = jnp.asarray(Status.OK.value, jnp.int32)
+    for failed, status in reversed(checks):
+        result = jnp.where(failed, jnp.asarray(status, jnp.int32), result)
+    return result

@@ -1,0 +1,64 @@
+"""Writing files so that a crash leaves the old one or the whole new one."""
+
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from jaxmort.messages import InputError
+
+TEMPORARY = ".*.tmp"
+TABLE_SUFFIXES = (".csv", ".parquet")
+
+
+@contextlib.contextmanager
+def atomically(path: Path) -> Iterator[BinaryIO]:
+    """A binary file that takes the name `path` only once it is whole and on the disk."""
+    temporary = path.with_name(TEMPORARY.replace("*", uuid.uuid4().hex))
+    try:
+        with temporary.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def check_table_path(path: Path) -> None:
+    """Raise if `write_table` could not write there, before any work is done."""
+    if path.suffix.lower() not in TABLE_SUFFIXES or path.is_dir():
+        raise InputError(f"{path}: a table is written to a file whose name ends in .csv or .parquet.")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: the folder {path.parent} does not exist.")
+
+
+def write_table(frame: pd.DataFrame, path: Path) -> None:
+    """Write CSV or Parquet, by the suffix."""
+    check_table_path(path)
+    with atomically(path) as file:
+        if path.suffix.lower() == ".csv":
+            write_csv(frame, file)
+        else:
+            frame.to_parquet(file, index=False)
+
+
+def write_csv(frame: pd.DataFrame, file: BinaryIO) -> None:
+    """UTF-8 CSV at full precision. Text that a spreadsheet would run as a formula gets a leading `'`."""
+    texts = {
+        name: column.astype("str").where(column.notna()).str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)
+        for name, column in frame.items()
+        if not pd.api.types.is_numeric_dtype(column)
+    }
+    quoted = any(column.drop_duplicates().str.contains(r'[",\r\n]').any() for column in texts.values())
+    file.write(frame.head(0).to_csv(index=False, lineterminator="\n").encode())
+    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="needed" if quoted else "none")
+    pyarrow.csv.write_csv(pa.Table.from_pandas(frame.assign(**texts), preserve_index=False), file, options)
