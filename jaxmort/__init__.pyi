@@ -4,6 +4,8 @@ from .analysis.curves import zeniths as zeniths
 from .analysis.life_tables import dispersions as dispersions
 from .analysis.life_tables import gaps as gaps
 from .analysis.life_tables import life_tables as life_tables
+from .batch.scenarios import grid as grid
+from .batch.sweep import sweep as sweep
 from .data.mortality import Mortality as Mortality
 from .data.read import read as read
 from .data.samples import load_sample as load_sample

@@ -69,7 +69,7 @@ def law_fits(
 
 
 def curves(data: Mortality, curve: str = "gompertz", *, fit_ages: Iterable[int] | None = None) -> Curves:
-    """Fit `"gompertz"`, `"makeham"`, `"kannisto"` or `"graduated"` to both sexes of every population and year."""
+    """Fit a law (by name) or the `"graduated"` curve to both sexes of every population and year."""
     fitted, status = _curves(data, curve, fit_ages)
     return fitted._replace(labels=with_status(fitted.labels, status, f"{curve} curve"))
 
@@ -170,7 +170,7 @@ def _cells(
     if kept.sum() < 2:
         raise InputError(
             f"A curve is fitted to ages {runs(asked)}, but the data's closed age groups start at "
-            f"{runs(data.ages[np.isfinite(data.widths)])}. Select more ages, or fit others (fit_ages, --fit-ages)."
+            f"{runs(data.ages[np.isfinite(data.widths)])}. Select more ages, or set fit_ages."
         )
     x = data.ages[kept] + (np.where(np.isinf(data.widths), 1, data.widths)[kept] - 1) / 2
     names = ["rates"] if data.deaths is None else ["deaths", "exposures"]

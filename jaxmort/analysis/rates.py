@@ -12,6 +12,7 @@ from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.laws import old_age
 from jaxmort.lifetable.separation import METHODS
 from jaxmort.messages import InputError, note, unknown
+from jaxmort.numerics.arrays import floats
 
 SOURCES = ("observed", "pooled", "kannisto")
 YOUNGEST_POOLED_AGE = 80
@@ -71,8 +72,9 @@ def _pool_oldest(data: Mortality, rates: Cells, source: np.ndarray) -> None:
     source[tables] = np.where(oldest, SOURCES.index("pooled"), source[tables])
     if len(pooled):
         note(
-            f"In {len(pooled):,} of {present_tables(data).sum():,} life tables the oldest ages lack deaths or exposure, "
-            f"and are pooled from the last age that has both ({data.ages[start[tables].min()]} at the lowest)."
+            f"In {len(pooled):,} of {present_tables(data).sum():,} life tables the oldest ages lack deaths "
+            "or exposure, and are pooled from the last age that has both "
+            f"({data.ages[start[tables].min()]} at the lowest)."
         )
 
 
@@ -83,7 +85,7 @@ def _smooth(data: Mortality, rates: Cells, source: np.ndarray) -> None:
             "HMD's smoothing of old ages needs deaths and exposures by single age from 80, so it is left out."
         )
         return
-    ages = data.ages[old].astype(float)
+    ages = floats(data.ages[old])
     population, year = np.nonzero(data.present)
     deaths, exposures = (cells[population, :, year][..., old] for cells in (data.deaths, data.exposures))
     fitted, used, status = map_items(lambda d, e: old_age.smooth_old_ages(ages, d, e), deaths, exposures)

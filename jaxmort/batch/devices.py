@@ -13,7 +13,7 @@ PLATFORMS = ("cpu", "gpu", "tpu")
 
 
 def choose_devices(device: Any = None) -> list[Any]:
-    """This process's devices: all of JAX's default kind, those of `"cpu"`, `"gpu"` or `"gpu:1"`, or those given."""
+    """This process's devices: all of JAX's default kind, those named (`"gpu"`, `"gpu:1"`), or those given."""
     if device is None:
         return jax.local_devices()
     if not isinstance(device, str):
@@ -53,8 +53,9 @@ def gpu_advice() -> str | None:
     major = int(driver.split(".")[0])
     if major < 525:
         return f"{found} Update the driver to 525 or later, then install jaxmort's extra `cuda12`."
-    if jax.config.jax_platforms and not {"cuda", "gpu"} & set(jax.config.jax_platforms.split(",")):
-        return f"{found} JAX_PLATFORMS is {jax.config.jax_platforms!r}: unset it."
+    allowed = jax.config.values["jax_platforms"]
+    if allowed and not {"cuda", "gpu"} & set(allowed.split(",")):
+        return f"{found} JAX_PLATFORMS is {allowed!r}: unset it."
     extra, version = ("cuda", 13) if major >= 580 else ("cuda12", 12)
     install = f'pip install "jax[cuda{version}]=={jax.__version__}" (jaxmort\'s extra `{extra}`)'
     try:

@@ -72,4 +72,6 @@ def primitives(jaxpr: Jaxpr) -> frozenset[str]:
 
 def _inner(jaxpr: Jaxpr) -> list[Jaxpr]:
     values = jax.tree.leaves([list(equation.params.values()) for equation in jaxpr.eqns])
-    return [getattr(value, "jaxpr", value) for value in values if isinstance(value, Jaxpr | ClosedJaxpr)]
+    return [
+        v.jaxpr if isinstance(v, ClosedJaxpr) else v for v in values if isinstance(v, Jaxpr | ClosedJaxpr)
+    ]

@@ -37,7 +37,7 @@ class Program:
     ) -> None:
         if precision is not None and precision not in PRECISIONS:
             raise unknown("precision", precision, PRECISIONS)
-        self.precision = precision or PRECISIONS[not jax.config.jax_enable_x64]
+        self.precision = precision or PRECISIONS[jnp.result_type(float) != jnp.float64]
         self.devices = choose_devices(device)
         with self._settings():
             one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], _dtype(x)), example)
@@ -107,7 +107,7 @@ class Program:
 
 
 def map_items(fn: Callable[..., Any], *items: Any) -> Any:
-    """`fn` over the first axis of these pytrees, as NumPy arrays. Any number of items shares one compilation."""
+    """`fn` over the first axis of these pytrees, as NumPy arrays, compiled once for any length."""
     items = jax.tree.map(np.asarray, items)
     program = Program(lambda item: fn(*item), items)
     size = program.chunk_size

@@ -1,7 +1,7 @@
 """Condition 18: the two sexes' hazards, compared at equal cumulative hazard."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -50,10 +50,9 @@ def condition_18(
 def profiles(surface: AnySurface, age: Scalar, t: Scalar) -> tuple[Profile, Profile]:
     """The female and the male profile of one surface at time t."""
     if isinstance(surface, CoherentSurface) and is_gompertz_pair(surface):
-        level = Gompertz(-t * surface.rho, 0.0)
-        return _gompertz(surface.female * level, age, surface.omega), _gompertz(
-            surface.male * level, age, surface.omega
-        )
+        level = Gompertz(-t * floats(surface.rho), jnp.zeros_like(t))
+        female, male = (cast(Gompertz, law * level) for law in (surface.female, surface.male))
+        return _gompertz(female, age, surface.omega), _gompertz(male, age, surface.omega)
     grid = age_panels(surface.texture(), age, surface.omega)
     return _numerical(lambda x: surface.rates(x, t)[0], grid), _numerical(
         lambda x: surface.rates(x, t)[1], grid

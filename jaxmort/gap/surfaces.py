@@ -131,7 +131,7 @@ class CoherentSurface(AnySurface):
         return at
 
     def _total(self, t: Scalar) -> Scalar:
-        return self.rho.total(t) if isinstance(self.rho, ByTime) else t * self.rho
+        return self.rho.total(t) if isinstance(self.rho, ByTime) else t * floats(self.rho)
 
 
 class Surface(AnySurface):

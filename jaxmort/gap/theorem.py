@@ -74,7 +74,7 @@ def check_unimodality(surface: AnySurface, *, age: ArrayLike = 0) -> Unimodality
 
 def _worst(margins: Points, ages: Points, t: Scalar, passed: Array, judged: ArrayLike = True) -> Hypothesis:
     index = jnp.argmin(margins)
-    judged = judged & ~jnp.isnan(margins[index])
+    judged = jnp.logical_and(judged, ~jnp.isnan(margins[index]))
     margin, age, t = (jnp.where(judged, value, jnp.nan) for value in (margins[index] + 0.0, ages[index], t))
     return Hypothesis(judged & passed.all(), judged, margin, age, t)
 
@@ -97,10 +97,7 @@ def _hypotheses_at(surface: AnySurface, age: Scalar, t: Scalar) -> dict[str, Hyp
     # A step function's value at omega itself belongs to the interval beyond.
     ages = jnp.minimum(female.ages, surface.omega * (1 - jnp.finfo(age.dtype).eps))
     rates, changes = jax.jvp(lambda s: jnp.stack(surface.rates(ages, s)), (t,), (jnp.ones_like(t),))
-    if is_uniform(surface):
-        rho = jnp.broadcast_to(surface.rho, rates.shape)  # type: ignore[attr-defined]
-    else:
-        rho = -changes / rates
+    rho = jnp.full_like(rates, surface.rho) if is_uniform(surface) else -changes / rates  # type: ignore[attr-defined]
     allowed = tolerance * jnp.max(jnp.abs(rho))
     spread = jnp.min(rho - jnp.max(rho, axis=1, keepdims=True), axis=0)
     drift = -jnp.abs(rho[0] - rho[1])

@@ -112,13 +112,21 @@ def checked_cells(ages: Any, deaths: Any, exposures: Any, rates: Any) -> tuple[R
 def _fit_all(
     law: Any, ages: Rows, observed: Rows, exposures: Rows | None, optimizer: Any, steps: int
 ) -> LawFit:
-    fit = over_batch(lambda *one: fit_one(*one, optimizer, steps), law, ages, observed, exposures)
+    fit = over_batch(
+        lambda *one: fit_one(*one, optimizer=optimizer, max_steps=steps), law, ages, observed, exposures
+    )
     # The schedule is rebuilt out here, since arrays that a user's function holds have no batch axes.
     return dataclasses.replace(fit, schedule=_build(law, fit.parameters))
 
 
 def fit_one(
-    law: Any, x: ByAge, observed: ByAge, exposures: ByAge | None, optimizer: Any = None, max_steps: int = 100
+    law: Any,
+    x: ByAge,
+    observed: ByAge,
+    exposures: ByAge | None,
+    *,
+    optimizer: Any = None,
+    max_steps: int = 100,
 ) -> LawFit:
     """`fit_law` for one item. With no exposures, `observed` holds rates."""
     names = (

@@ -23,9 +23,9 @@ class Graduated(Schedule):
     Get one from `graduate`. Its numbers are NaN where `status` is not OK.
     """
 
-    coefficients: Float[Array, "*batch basis"] = own_axes(1)
-    old_age: Kannisto = eqx.field()
-    status: Int[Array, "*batch"] = eqx.field()
+    coefficients: Float[Array, "*batch basis"] = eqx.field(metadata=own_axes(1))
+    old_age: Kannisto
+    status: Int[Array, "*batch"]
 
     def hazard(self, x: Float[Array, "*ages"]) -> Float[Array, "*ages"]:
         weight = jnp.clip((x - BLEND_FROM) / (BLEND_TO - BLEND_FROM), 0, 1)

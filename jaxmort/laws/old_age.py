@@ -14,7 +14,7 @@ FIRST_AGE, LATEST_START, FEW_DEATHS = 80, 95, 100
 
 
 class _BySex(eqx.Module):
-    values: Float[Array, "*batch sex age"] = own_axes(2)
+    values: Float[Array, "*batch sex age"] = eqx.field(metadata=own_axes(2))
 
 
 @eqx.filter_jit

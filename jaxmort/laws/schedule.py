@@ -72,7 +72,7 @@ class Tabulated(Schedule):
         edges: the ages at which the groups begin, and the end of the last, which may be infinite.
     """
 
-    rates: Float[Array, "*batch age"] = own_axes(1)
+    rates: Float[Array, "*batch age"] = eqx.field(metadata=own_axes(1))
     edges: tuple[float, ...] = eqx.field(static=True)
 
     def __init__(self, rates: Float[ArrayLike, "*batch age"], edges: Any = None) -> None:
@@ -112,6 +112,9 @@ class Tabulated(Schedule):
 
 class Steps(Tabulated):
     """A tabulated factor or rate of improvement: it may be negative."""
+
+    def __init__(self, values: Float[ArrayLike, "*batch age"]) -> None:
+        super().__init__(values)
 
     def _check(self, rates: Any) -> None:
         refuse(rates, lambda value: ~np.isfinite(value), "Values by age must be finite")
@@ -205,7 +208,7 @@ def checked_age(age: ArrayLike, omega: Float[Array, "*batch"]) -> Float[Array, "
 
 
 class _Ages(eqx.Module):
-    values: Float[Array, "*ages"] = own_axes(None)
+    values: Float[Array, "*ages"] = eqx.field(metadata=own_axes(None))
 
 
 @eqx.filter_jit

@@ -14,17 +14,18 @@ from jaxmort.messages import InputError
 from jaxmort.numerics.arrays import floats
 
 Result = TypeVar("Result")
+Tree = TypeVar("Tree")
 
 
-def own_axes(count: int | None) -> Any:
-    """Declare a module's field whose last `count` axes belong to one item (None: all of them)."""
-    return eqx.field(metadata={"own_axes": count})
+def own_axes(count: int | None) -> dict[str, int | None]:
+    """The metadata of a field whose last `count` axes belong to one item (None: all of them)."""
+    return {"own_axes": count}
 
 
 class Rows(eqx.Module):
     """An argument of `over_batch` whose last axis belongs to one item."""
 
-    values: jax.Array = own_axes(1)
+    values: jax.Array = eqx.field(metadata=own_axes(1))
 
 
 def batch_shape(*trees: Any) -> tuple[int, ...]:
@@ -44,15 +45,13 @@ def over_batch(fn: Callable[..., Result], *trees: Any, block: int = 256) -> Resu
 
     On a CPU it takes `block` items at a time, which bounds memory and keeps the work in cache.
     """
-    shape, shapes = batch_shape(*trees), _batch_shapes(trees)
-    leaves, structure = jax.tree.flatten(trees)
-    dtype = jnp.result_type(float, *filter(eqx.is_inexact_array, leaves))
-    leaves = [jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf for leaf in leaves]
+    shape = batch_shape(*trees)
+    dtype = jnp.result_type(float, *filter(eqx.is_inexact_array, jax.tree.leaves(trees)))
+    trees = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf, trees)
 
     def one(index: Any) -> Result:
-        position = jnp.unravel_index(index, shape) if shape else ()
-        picked = [_pick(leaf, own, position) for leaf, own in zip(leaves, shapes, strict=True)]
-        return fn(*(t.values if isinstance(t, Rows) else t for t in jax.tree.unflatten(structure, picked)))
+        items = item_of(trees, jnp.unravel_index(index, shape) if shape else ())
+        return fn(*(t.values if isinstance(t, Rows) else t for t in items))
 
     if not shape:
         return one(0)
@@ -64,6 +63,15 @@ def over_batch(fn: Callable[..., Result], *trees: Any, block: int = 256) -> Resu
     indices = jnp.minimum(jnp.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
     results = jax.lax.map(jax.vmap(one), indices)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size].reshape(shape + x.shape[2:]), results)
+
+
+def item_of(tree: Tree, position: tuple[Any, ...]) -> Tree:
+    """The item at one position of a batch."""
+    leaves, structure = jax.tree.flatten(tree)
+    shapes = _batch_shapes((tree,))
+    return jax.tree.unflatten(
+        structure, [_pick(x, own, position) for x, own in zip(leaves, shapes, strict=True)]
+    )
 
 
 def rows(values: Any) -> Rows:

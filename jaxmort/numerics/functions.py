@@ -16,7 +16,7 @@ class UserFunction(eqx.Module):
     """Applies `fn` to each element of its first argument, so `fn` may be written for scalars or arrays."""
 
     call: Callable[..., Any] = eqx.field(static=True)
-    arrays: Any = own_axes(None)
+    arrays: Any = eqx.field(metadata=own_axes(None))
 
     def __init__(self, fn: Callable[..., Any], name: str) -> None:
         if not callable(fn):

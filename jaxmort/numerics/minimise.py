@@ -87,7 +87,7 @@ def _newton(problem: Problem, start: Vector, max_steps: Any) -> tuple[Vector, Bo
         stuck = length <= 1e-9
         return jnp.where(stuck, x, moved(length)), done, jnp.where(stuck, max_steps, count + 1)
 
-    x, done, _ = lax.while_loop(lambda s: ~s[1] & (s[2] < max_steps), step, (start, False, 0))
+    x, done, _ = lax.while_loop(lambda s: ~s[1] & (s[2] < max_steps), step, (start, jnp.array(False), 0))
     return x, done
 
 
@@ -119,5 +119,5 @@ def _descend(
         return ~state[2] & (state[3] < max_steps) & jnp.isfinite(state[0]).all()
 
     origin = jnp.zeros_like(start)
-    y, _, near, _ = lax.while_loop(going, step, (origin, optimizer.init(origin), False, 0))
+    y, _, near, _ = lax.while_loop(going, step, (origin, optimizer.init(origin), jnp.array(False), 0))
     return start + unit * y, near

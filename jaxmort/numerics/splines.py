@@ -52,7 +52,7 @@ def evaluate(knots: Knots, coefficients: Float[Array, " basis"], x: Float[Array,
 def smooth(
     knots: Knots, x: Float[Array, " point"], y: Float[Array, " point"], weights: Float[Array, " point"]
 ) -> Float[Array, " basis"]:
-    """Minimise sum w (y - f)^2 + penalty * integral f''^2, at the penalty that minimises n RSS / (n - df)^2."""
+    """Minimise sum w (y - f)^2 + penalty * integral f''^2, at the penalty with the least RSS / (n - df)^2."""
     identity = jnp.eye(len(knots) + 2, dtype=y.dtype)
     basis = jax.vmap(lambda unit: evaluate(knots, unit, x), out_axes=1)(identity)
     gram, moment = basis.T @ (weights[:, None] * basis), basis.T @ (weights * y)

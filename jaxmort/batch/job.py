@@ -1,0 +1,80 @@
+"""A function and its scenarios, ready to give any chunk of rows."""
+
+import inspect
+from collections import OrderedDict, deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmort.batch import rows
+from jaxmort.batch.program import Program
+from jaxmort.batch.scenarios import Columns, Scenarios
+from jaxmort.messages import InputError, listing
+from jaxmort.numerics.batching import item_of
+
+
+class Job:
+    """`fn(**scenario)` for every scenario. Building it traces `fn`, but compiles and computes nothing."""
+
+    def __init__(
+        self, fn: Callable[..., Any], scenarios: Scenarios, device: Any, precision: str | None
+    ) -> None:
+        _check_call(fn, scenarios.names)
+        self.scenarios, self.choices = scenarios, scenarios.choices()
+
+        def one(values: dict[str, jax.Array]) -> dict[str, Any]:
+            curves = {name: _chosen(choice.stacked, values[name]) for name, choice in self.choices.items()}
+            return OrderedDict(rows.named(rows.ordered(fn(**(values | curves))), scenarios.names))
+
+        example = scenarios.take(0, 1)
+        try:
+            self.program = Program(one, example, device=device, precision=precision)
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise InputError(
+                "The function is compiled by JAX, so it cannot hand its arguments to NumPy, math, float() or "
+                "`if`. Use jax.numpy and jnp.where."
+            ) from error
+        results = {name: np.zeros((1, *one.shape), one.dtype) for name, one in self.program.results.items()}
+        self.dtypes = {name: column.dtype for name, column in rows.columns(example, results).items()}
+        self.row_bytes = sum(dtype.itemsize for dtype in self.dtypes.values())
+
+    def chunks(self, numbers: Sequence[int], size: int) -> Iterator[tuple[int, Columns]]:
+        """The rows of these chunks of `size` scenarios, each with the number of its first scenario."""
+        waiting: deque[tuple[int, Columns]] = deque()
+
+        def inputs() -> Iterator[Columns]:
+            for number in numbers:
+                start = number * size
+                waiting.append((start, self.scenarios.take(start, min(start + size, self.scenarios.size))))
+                yield waiting[-1][1]
+
+        # A small sweep gets the same compilation as a large one, unless chunks larger than it were asked for.
+        capacity = min(size, max(self.scenarios.size, self.program.chunk_size))
+        for results in self.program.run(inputs(), capacity):
+            start, values = waiting.popleft()
+            yield start, rows.columns(values, results)
+
+
+def _chosen(stacked: Any, number: jax.Array) -> Any:
+    arrays = jax.tree.map(jnp.asarray, stacked)
+    return arrays[number] if isinstance(arrays, jax.Array) else item_of(arrays, (number,))
+
+
+def _check_call(fn: Callable[..., Any], names: tuple[str, ...]) -> None:
+    if not callable(fn):
+        raise InputError(f"A sweep takes a function first, not {type(fn).__name__}.")
+    if "status" in names:
+        raise InputError("An axis cannot be named status: that column says how each scenario ended.")
+    try:
+        signature = inspect.signature(fn)
+    except ValueError:  # Some built-in functions have none.
+        return
+    try:
+        signature.bind(**dict.fromkeys(names))
+    except TypeError as error:
+        raise InputError(
+            f"The function takes {signature}, but the axes are {listing(names, 20)}: {error}."
+        ) from None
