@@ -1,3 +1,10 @@
+from .batch.cluster import connect as connect
+from .batch.draws import draws as draws
+from .batch.reductions import Count as Count
+from .batch.reductions import Histogram as Histogram
+from .batch.reductions import Maximum as Maximum
+from .batch.reductions import Mean as Mean
+from .batch.reductions import Minimum as Minimum
 from .analysis.curves import curves as curves
 from .analysis.curves import law_fits as law_fits
 from .analysis.curves import zeniths as zeniths

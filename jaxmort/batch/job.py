@@ -8,12 +8,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from jaxmort.batch import rows
 from jaxmort.batch.program import Program
 from jaxmort.batch.scenarios import Columns, Scenarios
 from jaxmort.messages import InputError, listing
 from jaxmort.numerics.batching import item_of
+from jaxmort.numerics.status import LABELS
+
+_STATUS = pd.CategoricalDtype(LABELS)
 
 
 class Job:
@@ -24,6 +28,8 @@ class Job:
     ) -> None:
         _check_call(fn, scenarios.names)
         self.scenarios, self.choices = scenarios, scenarios.choices()
+        named = {name: choice.labels for name, choice in self.choices.items() if choice.labels is not None}
+        self._labels = {name: pd.CategoricalDtype(labels) for name, labels in named.items()} | {"status": _STATUS}
 
         def one(values: dict[str, jax.Array]) -> dict[str, Any]:
             curves = {name: _chosen(choice.stacked, values[name]) for name, choice in self.choices.items()}
@@ -56,6 +62,28 @@ class Job:
         for results in self.program.run(inputs(), capacity):
             start, values = waiting.popleft()
             yield start, rows.columns(values, results)
+
+    def frame(self, table: Columns, start: int = 0) -> pd.DataFrame:
+        """The columns as a table indexed by scenario number, with labels for the status and named curves."""
+        labelled = {
+            name: pd.Categorical.from_codes(table[name], dtype=labels, validate=False)
+            for name, labels in self._labels.items()
+        }
+        index = pd.RangeIndex(start, start + len(table["status"]))
+        return pd.DataFrame(table | labelled, index=index, copy=False)
+
+    def empty_frame(self) -> pd.DataFrame:
+        """A table with the job's columns and no rows."""
+        return self.frame({name: np.empty(0, dtype) for name, dtype in self.dtypes.items()})
+
+    def fingerprint(self) -> dict[str, Any]:
+        """What makes this job differ from another."""
+        return {
+            "scenarios": self.scenarios.fingerprint(),
+            "columns": list(self.dtypes),
+            "precision": self.program.precision,
+            "function": self.program.fingerprint(),
+        }
 
 
 def _chosen(stacked: Any, number: jax.Array) -> Any:

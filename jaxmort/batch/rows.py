@@ -12,7 +12,6 @@ from jaxmort.messages import InputError, listing
 from jaxmort.numerics.status import LABELS, Status
 
 MOST_COLUMNS = 20_000
-STATUS = pd.CategoricalDtype(LABELS)
 
 
 def named(result: Any, taken: tuple[str, ...]) -> dict[str, Any]:
@@ -77,19 +76,6 @@ def columns(inputs: Columns, results: dict[str, np.ndarray]) -> Columns:
         ):
             status[~finite.reshape(len(status), -1).all(axis=1) & (status == 0)] = Status.NOT_FINITE
     return table | {"status": status}
-
-
-def frame(table: Columns, choices: dict[str, Choices], start: int = 0) -> pd.DataFrame:
-    """The columns as a table indexed by scenario number, with labels for the status and for named curves."""
-    labelled: dict[str, Any] = {
-        "status": pd.Categorical.from_codes(table["status"], dtype=STATUS, validate=False)
-    }
-    for name, choice in choices.items():
-        if choice.labels is not None:
-            labelled[name] = pd.Categorical.from_codes(table[name], choice.labels)
-    return pd.DataFrame(
-        table | labelled, index=pd.RangeIndex(start, start + len(table["status"])), copy=False
-    )
 
 
 def _is_status(name: str, values: np.ndarray) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.batch.digest import digest
+from jaxmort.data.scenario_file import read_scenario_file
 from jaxmort.messages import InputError, listing
 from jaxmort.numerics.batching import batch_shape
 
@@ -20,7 +21,7 @@ Columns = dict[str, np.ndarray]
 
 
 class Choices(NamedTuple):
-    """The curves of an axis, stacked on a first axis. A scenario holds the number of one; a row, its label."""
+    """The curves of an axis, stacked on a first axis. A row shows the label of one, or its number."""
 
     stacked: Any
     labels: tuple[str, ...] | None
@@ -102,13 +103,14 @@ class Crossed(Scenarios):
             )
 
     def take(self, start: int, stop: int) -> Columns:
-        columns, stride = {}, self.size
+        columns: Columns = {}
+        stride = self.size
         for factor in self.factors:
             stride //= factor.size
             first, last = start // stride, (stop - 1) // stride
             values = _cycle(factor, first % factor.size, last - first + 1)
             if stride > 1:
-                repeats = np.diff(np.clip(np.arange(first, last + 2) * stride, start, stop))
+                repeats: Any = np.diff(np.clip(np.arange(first, last + 2) * stride, start, stop))
                 values = {name: np.repeat(column, repeats) for name, column in values.items()}
             columns |= values
         return columns
@@ -132,7 +134,7 @@ def as_scenarios(source: Any) -> Scenarios:
     if isinstance(source, Scenarios):
         return source
     if isinstance(source, str | os.PathLike):
-        source = _read(Path(source))
+        source = read_scenario_file(Path(source))
     if not isinstance(source, pd.DataFrame):
         raise InputError(
             f"Scenarios come from a DataFrame, a file, grid or draws, not {type(source).__name__}."
@@ -143,12 +145,6 @@ def as_scenarios(source: Any) -> Scenarios:
             f"A table of scenarios needs columns with different names, but has: {listing(names)}."
         )
     return Listed({str(name): column for name, column in source.items()})
-
-
-def _read(path: Path) -> pd.DataFrame:
-    from jaxmort.data.scenario_file import read_scenario_file
-
-    return read_scenario_file(path)
 
 
 def _cycle(factor: Scenarios, first: int, count: int) -> Columns:
@@ -195,6 +191,6 @@ def _numbers(name: str, values: Any) -> np.ndarray:
         raise InputError(f"The axis {name} must hold numbers or curves, but holds {array.flat[0]!r}.")
     if not (finite := np.isfinite(array)).all():
         raise InputError(
-            f"The axis {name} must be finite, but its item {np.argwhere(~finite)[0][0]} is {array[~finite][0]}."
+            f"The axis {name} must be finite, but item {np.argwhere(~finite)[0][0]} is {array[~finite][0]}."
         )
     return array

@@ -18,17 +18,20 @@ _SPACERS = " '’\u00a0\u202f\u2009"
 
 
 def read_numbers(
-    table: Table, columns: Sequence[int], decimal: str | None
+    table: Table, columns: Sequence[int], decimal: str | None, *, signed: bool = False
 ) -> Float[np.ndarray, "column row"]:
-    """Non-negative numbers, NaN where missing. The columns share one decimal mark, found if not given."""
+    """Numbers, negative only if `signed`, and NaN where missing.
+
+    The columns share one decimal mark, found if not given.
+    """
     values = _plain(table, columns, decimal)
     if values is None:
         values = _spelled(table, columns, decimal)
-    if (bad := (values < 0) | np.isinf(values)).any():
+    if (bad := ((values < 0) & (not signed)) | np.isinf(values)).any():
         row, column = np.argwhere(bad.T)[0]
         raise InputError(
             f"{table.place(row)}: {table.names[columns[column]]} is {values[column, row]:g}, but it cannot "
-            "be negative or infinite. Correct it, or write '.' if it is missing."
+            f"be {'' if signed else 'negative or '}infinite. Correct it, or write '.' if it is missing."
         )
     return values
 
