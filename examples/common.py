@@ -1,0 +1,62 @@
+"""What the examples share: their command line, their output folder, and printing ours beside the published."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+import jaxmort as jm
+from jaxmort.output import atomically, write_table
+
+HMD_FOLDER = "a folder of Human Mortality Database files: deaths and exposures, 1x1, for each population"
+
+
+def parser(description: str | None, data: str | None = HMD_FOLDER) -> argparse.ArgumentParser:
+    """A command line with `--out` and, unless `data` is None, a path that `data` describes."""
+    result = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    if data is not None:
+        result.add_argument("data", type=Path, help=data)
+    result.add_argument("--out", type=Path, default=Path("figures"), help="where to write (default: figures)")
+    return result
+
+
+def run(main: Callable[[argparse.Namespace], None], command_line: argparse.ArgumentParser) -> None:
+    """Call `main` with the arguments. Notes go to standard error, and bad input ends with status 2."""
+    arguments = command_line.parse_args()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        print(f"Note: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        try:
+            main(arguments)
+        except (jm.InputError, OSError) as error:
+            command_line.exit(2, f"Error: {error}\n")
+
+
+def published(name: str) -> pd.DataFrame:
+    """A paper's table, from `published/NAME.csv`."""
+    return pd.read_csv(Path(__file__).parent / "published" / f"{name}.csv")
+
+
+def show(title: str, table: pd.DataFrame, decimals: int = 2) -> None:
+    """Print a table under its title."""
+    text = table.to_string(index=False, na_rep="-", float_format=lambda value: f"{value:.{decimals}f}")
+    print(f"\n{title}\n\n{text}\n")
+
+
+def save(result: Figure | pd.DataFrame, folder: Path, name: str) -> None:
+    """Write a figure as `NAME.png`, or a table as `NAME.csv`, and say so."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if isinstance(result, pd.DataFrame):
+        write_table(result, path := folder / f"{name}.csv")
+    else:
+        with atomically(path := folder / f"{name}.png") as file:
+            result.savefig(file, format="png", dpi=130)
+    print(f"Wrote {path}")
