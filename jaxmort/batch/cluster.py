@@ -25,7 +25,11 @@ _exchanges = itertools.count()
 
 
 def connect(
-    coordinator: str | None = None, processes: int | None = None, process_id: int | None = None, *, timeout: int = 100
+    coordinator: str | None = None,
+    processes: int | None = None,
+    process_id: int | None = None,
+    *,
+    timeout: int = 100,
 ) -> int:
     """Join the other processes of a job, after which `sweep` shares its work among them. Returns this one's id.
 
@@ -35,12 +39,16 @@ def connect(
         coordinator: `host:port` of process 0. On a loopback address, it listens there only.
         timeout: the seconds of silence after which a process counts as dead, and the others stop.
     """
-    launcher = next((names for names in _LAUNCHERS if names[0] in os.environ and names[1] in os.environ), None)
+    launcher = next(
+        (names for names in _LAUNCHERS if names[0] in os.environ and names[1] in os.environ), None
+    )
     if launcher is not None:
         processes = int(os.environ[launcher[0]]) if processes is None else processes
         process_id = int(os.environ[launcher[1]]) if process_id is None else process_id
     elif coordinator is None or processes is None or process_id is None:
-        raise InputError("Outside SLURM and MPI, give the coordinator, the number of processes and the process id.")
+        raise InputError(
+            "Outside SLURM and MPI, give the coordinator, the number of processes and the process id."
+        )
     if not 0 <= process_id < processes:
         raise InputError(f"With {processes} processes, ids run from 0 to {processes - 1}, not {process_id}.")
     host, _, port = (coordinator or ":0").rpartition(":")
@@ -91,14 +99,20 @@ def together(step: Callable[[], Result]) -> Result:
 
 def gather(value: Any) -> list[Any]:
     """Every process's `value`, which JSON must be able to hold."""
-    return [value] if position()[1] == 1 else [json.loads(data) for data in _exchange(json.dumps(value).encode())]
+    return (
+        [value]
+        if position()[1] == 1
+        else [json.loads(data) for data in _exchange(json.dumps(value).encode())]
+    )
 
 
 def gather_tables(table: pd.DataFrame) -> list[pd.DataFrame]:
     """Every process's table."""
     if position()[1] == 1:
         return [table]
-    return [pa.ipc.deserialize_pandas(data) for data in _exchange(pa.ipc.serialize_pandas(table).to_pybytes())]
+    return [
+        pa.ipc.deserialize_pandas(data) for data in _exchange(pa.ipc.serialize_pandas(table).to_pybytes())
+    ]
 
 
 def _exchange(data: bytes) -> list[bytes]:

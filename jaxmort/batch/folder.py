@@ -45,12 +45,16 @@ class Folder:
         if not (self.path / MANIFEST).exists():
             found = {entry.name for entry in self.path.iterdir() if not entry.match(TEMPORARY)} - {LOCK}
             if found:
-                raise InputError(f"{self.path} holds other files ({listing(sorted(found), 3)}). Choose an empty folder.")
+                raise InputError(
+                    f"{self.path} holds other files ({listing(sorted(found), 3)}). Choose an empty folder."
+                )
         lock = filelock.FileLock(self.path / LOCK)
         try:
             lock.acquire(blocking=False)
         except filelock.Timeout:
-            raise InputError(f"Another run is writing to {self.path}. Wait for it, or choose another folder.") from None
+            raise InputError(
+                f"Another run is writing to {self.path}. Wait for it, or choose another folder."
+            ) from None
         try:
             yield
         finally:
@@ -68,7 +72,9 @@ class Folder:
             part_size = self._check_same_job()
         count = -(-self.job.scenarios.size // part_size)
         if count > MOST_PARTS:
-            raise InputError(f"That would write {count:,} files. Give a larger chunk_size=, or keep only reductions.")
+            raise InputError(
+                f"That would write {count:,} files. Give a larger chunk_size=, or keep only reductions."
+            )
         if not (exists and resume):
             # The old manifest goes last, so that a crash never leaves old parts under a new one.
             for entry in [self.path / COMPLETE, *self.path.glob(PARTS)]:
@@ -131,10 +137,14 @@ class Folder:
             if (version := stored["format_version"]) > FORMAT_VERSION:
                 raise InputError(f"{self.path} has format version {version}. Update jaxmort to resume it.")
             part_size, ours = int(stored["part_size"]), self._manifest(0)
-            differing = [key for key in _WHAT_DIFFERS if stored["fingerprint"][key] != ours["fingerprint"][key]]
+            differing = [
+                key for key in _WHAT_DIFFERS if stored["fingerprint"][key] != ours["fingerprint"][key]
+            ]
             updated = stored["written_by"] != ours["written_by"]
         except (json.JSONDecodeError, UnicodeError, KeyError, TypeError):
-            raise InputError(f"{self.path / MANIFEST} is damaged. Choose another folder, or overwrite=True.") from None
+            raise InputError(
+                f"{self.path / MANIFEST} is damaged. Choose another folder, or overwrite=True."
+            ) from None
         # Another version of jaxmort or JAX traces the same function differently; then its rows decide.
         if differing and not (differing == ["function"] and updated and self._rows_agree(part_size)):
             raise InputError(
@@ -151,7 +161,9 @@ class Folder:
         try:
             for start, rows in self.job.chunks(numbers, part_size):
                 old = self.read(start // part_size, part_size)
-                pd.testing.assert_frame_equal(self.job.frame(rows, start), old, rtol=tolerance, atol=tolerance)
+                pd.testing.assert_frame_equal(
+                    self.job.frame(rows, start), old, rtol=tolerance, atol=tolerance
+                )
         except AssertionError:
             return False
         return True

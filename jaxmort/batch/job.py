@@ -29,7 +29,9 @@ class Job:
         _check_call(fn, scenarios.names)
         self.scenarios, self.choices = scenarios, scenarios.choices()
         named = {name: choice.labels for name, choice in self.choices.items() if choice.labels is not None}
-        self._labels = {name: pd.CategoricalDtype(labels) for name, labels in named.items()} | {"status": _STATUS}
+        self._labels = {name: pd.CategoricalDtype(labels) for name, labels in named.items()} | {
+            "status": _STATUS
+        }
 
         def one(values: dict[str, jax.Array]) -> dict[str, Any]:
             curves = {name: _chosen(choice.stacked, values[name]) for name, choice in self.choices.items()}

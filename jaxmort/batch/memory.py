@@ -24,7 +24,9 @@ def available_memory() -> int:
 def check_memory(rows: int, needed: int, remedy: str) -> None:
     """Raise if `needed` bytes would take most of the free memory."""
     if needed > 2**28 and needed > 0.8 * (free := available_memory()):
-        raise InputError(f"{rows:,} scenarios need {decimal(needed)} of memory, and {decimal(free)} is free. {remedy}")
+        raise InputError(
+            f"{rows:,} scenarios need {decimal(needed)} of memory, and {decimal(free)} is free. {remedy}"
+        )
 
 
 def check_disk(path: Path, needed: int) -> None:

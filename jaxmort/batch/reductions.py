@@ -144,8 +144,12 @@ class Histogram(Reduction):
     def __init__(self, *, where: Where = None, **edges: Any) -> None:
         super().__init__(list(edges), where)
         self.edges = [np.asarray(values, float) for values in edges.values()]
-        if not edges or not all(e.ndim == 1 and e.size and np.isfinite(e).all() and (np.diff(e) > 0).all() for e in self.edges):
-            raise InputError("A histogram takes increasing, finite edges for each column: Histogram(theta=[0, 5, 10]).")
+        if not edges or not all(
+            e.ndim == 1 and e.size and np.isfinite(e).all() and (np.diff(e) > 0).all() for e in self.edges
+        ):
+            raise InputError(
+                "A histogram takes increasing, finite edges for each column: Histogram(theta=[0, 5, 10])."
+            )
         self.shape = [len(values) + 1 for values in self.edges]
         if np.prod(self.shape, dtype=float) > MOST_GROUPS:
             raise InputError(f"The histogram has over {MOST_GROUPS:,} bins. Give fewer edges.")
@@ -157,9 +161,13 @@ class Histogram(Reduction):
         return pd.DataFrame({"count": np.bincount(cells, minlength=int(np.prod(self.shape)))})
 
     def merge(self, partials: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({"count": partials["count"].to_numpy().reshape(-1, int(np.prod(self.shape))).sum(axis=0)})
+        return pd.DataFrame(
+            {"count": partials["count"].to_numpy().reshape(-1, int(np.prod(self.shape))).sum(axis=0)}
+        )
 
     def finish(self, partial: pd.DataFrame) -> pd.Series:
-        bins = [pd.IntervalIndex.from_breaks([-np.inf, *edges, np.inf], closed="left") for edges in self.edges]
+        bins = [
+            pd.IntervalIndex.from_breaks([-np.inf, *edges, np.inf], closed="left") for edges in self.edges
+        ]
         index = pd.MultiIndex.from_product(bins, names=self.columns)
         return partial["count"].set_axis(index if len(bins) > 1 else bins[0].rename(self.columns[0]))

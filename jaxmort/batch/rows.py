@@ -5,9 +5,8 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
-from jaxmort.batch.scenarios import Choices, Columns
+from jaxmort.batch.scenarios import Columns
 from jaxmort.messages import InputError, listing
 from jaxmort.numerics.status import LABELS, Status
 

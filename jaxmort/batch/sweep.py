@@ -114,7 +114,9 @@ def _my_share(numbers: Sequence[int]) -> Sequence[int]:
     return numbers[process::count]
 
 
-def _computed(job: Job, numbers: Sequence[int], size: int, progress: bool | None) -> Iterator[tuple[int, Columns]]:
+def _computed(
+    job: Job, numbers: Sequence[int], size: int, progress: bool | None
+) -> Iterator[tuple[int, Columns]]:
     """The chunks, under a progress bar, with one note at the end if any scenario failed."""
     short = bool(numbers) and max((numbers[-1] + 1) * size - job.scenarios.size, 0)
     total, failed = len(numbers) * size - short, np.zeros(len(LABELS), int)

@@ -1,0 +1,22 @@
+"""One self-contained HTML page on the sex gap, with its tables as CSV beside it."""
+
+import argparse
+
+import jaxmort as jm
+from jaxmort.cli import options
+
+EXAMPLES = ("jaxmort report", "jaxmort report usa --years 1950:2019 --out usa-report")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_data(parser, optional=True)
+    parser.set_defaults(data="denmark")
+    options.add_curve(parser)
+    options.add_method(parser)
+    options.add_period(parser)
+    parser.add_argument("--out", default="jaxmort-report", metavar="DIR", help="default: jaxmort-report")
+
+
+def run(args: argparse.Namespace) -> None:
+    choices = {name: getattr(args, name) for name in ("curve", "method", "age", "omega", "fit_ages")}
+    print(jm.report(options.load(args), args.out, **choices))

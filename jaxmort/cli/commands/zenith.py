@@ -1,0 +1,25 @@
+"""The widest gap that each year's curves imply, and whether Theorem 1 applies.
+
+If all rates fell at one pace, the gap would reach theta_max when female life expectancy is a_max.
+"""
+
+import argparse
+
+import jaxmort as jm
+from jaxmort.cli import options, tables
+
+EXAMPLES = ("jaxmort zenith denmark", "jaxmort zenith denmark --years 2012 --curve graduated")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_data(parser)
+    options.add_curve(parser)
+    options.add_period(parser)
+    options.add_out(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    data = options.load(args)
+    tables.show(
+        jm.zeniths(data, args.curve, age=args.age, omega=args.omega, fit_ages=args.fit_ages), args.out
+    )

@@ -1,0 +1,120 @@
+"""The `jaxmort` command: finds the subcommand, runs it, and turns its errors and notes into messages."""
+
+import argparse
+import contextlib
+import importlib
+import os
+import pkgutil
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, NoReturn
+
+import jaxmort
+from jaxmort.cli import commands
+from jaxmort.cli.cache import use_compilation_cache
+from jaxmort.messages import InputError, Note, unknown
+
+BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"error: {message}\nSee: {self.prog} --help\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    words = _with_negative_values_joined(sys.argv[1:] if arguments is None else arguments)
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(AttributeError):
+            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    parser, subparsers = build_parser()
+    if not words:
+        parser.print_help()
+        return 0
+    if not words[0].startswith("-") and words[0] not in subparsers:
+        parser.error(str(unknown("command", words[0], subparsers)))
+    args = parser.parse_args(words)
+    flags = set(re.findall(r"--[a-z-]+", subparsers[args.command].format_usage()))
+
+    def say(kind: str, message: object) -> None:
+        print(f"{kind}: {_in_flags(str(message), flags)}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", Note)
+        warnings.showwarning = lambda message, category, *_: say(  # type: ignore[assignment]
+            "note" if issubclass(category, Note) else "warning", message
+        )
+        try:
+            use_compilation_cache()
+            status = args.run(args) or 0
+            sys.stdout.flush()
+            return status
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes again at exit.
+            return BROKEN_PIPE
+        except KeyboardInterrupt:
+            return INTERRUPTED
+        except InputError as error:
+            say("error", error)
+        except OSError as error:
+            say("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+        except MemoryError:
+            say("error", "Out of memory. Select fewer populations, years or scenarios.")
+    return BAD_INPUT
+
+
+def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """The whole parser, and each command's."""
+    layout: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    parser = _Parser(
+        prog="jaxmort",
+        description="Life tables, the sex gap in life expectancy, forecasts and what-if sweeps.",
+        epilog="Start with: jaxmort report\nEach command has its own --help, with examples.",
+        **layout,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxmort {jaxmort.__version__}")
+    chooser = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in _commands().items():
+        text = str(module.__doc__).strip()
+        examples = "".join(f"\n  {example}" for example in module.EXAMPLES)
+        command = chooser.add_parser(
+            name, help=text.splitlines()[0], description=text, epilog=f"examples:{examples}", **layout
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser, dict(chooser.choices)
+
+
+def _commands() -> dict[str, ModuleType]:
+    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
+    return {name: importlib.import_module(f"{commands.__name__}.{name}") for name in names}
+
+
+def _with_negative_values_joined(words: Sequence[str]) -> list[str]:
+    """argparse takes a value such as `-0.02:0:5` for an option, unless it is joined to its own by `=`."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"--[a-z-]+", joined[-1]) and re.match(r"-([\d.]|inf|nan)", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _in_flags(message: str, flags: set[str]) -> str:
+    """The message with Python's keywords, such as `last_age_open=True`, as this command's options."""
+
+    def as_flag(match: re.Match[str]) -> str:
+        flag, value = "--" + match["name"].replace("_", "-"), match["value"] or ""
+        if flag not in flags:
+            return match[0]
+        if value in ("True", "False"):
+            return flag if value == "True" else f"--no-{flag[2:]}"
+        return f"{flag} {value}".strip()
+
+    keyword = r"""(?<![\w/.'"-])(?P<name>[a-z_]+(?==)|[a-z]+(_[a-z]+)+\b(?![./]\w))(=(?P<value>\w+|"[^"]*"|'[^']*')?)?"""
+    return re.sub(keyword, as_flag, message)

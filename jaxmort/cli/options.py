@@ -1,0 +1,102 @@
+"""The options that several commands share, and the data that they select."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxmort.cli import values
+from jaxmort.data.samples import SAMPLES
+
+if TYPE_CHECKING:
+    from jaxmort.data.mortality import Mortality
+
+_READING: dict[str, dict[str, Any]] = {
+    "last_age_open": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "whether a last age with no + includes all older ages",
+    },
+    "table": {"choices": ["counts", "rates", "lifetable"], "help": "which of a folder's HMD files to read"},
+    "grid": {"metavar": "5x1", "help": "which of HMD's grids to read (default: the finest)"},
+    "encoding": {"metavar": "NAME", "help": "the code page of a text file"},
+    "decimal": {"choices": [".", ","], "metavar": ".|,", "help": "the decimal mark, where it is in doubt"},
+}
+
+
+def add_data(parser: argparse.ArgumentParser, *, optional: bool = False, years: str = "these years") -> None:
+    """DATA, the options that select from it, and those that settle how it is read."""
+    parser.add_argument(
+        "data",
+        metavar="DATA",
+        nargs="?" if optional else None,
+        help=f"a file, a folder, a zip, or a sample: {', '.join(SAMPLES)}",
+    )
+    group = parser.add_argument_group("selecting data")
+    group.add_argument("--populations", type=values.names, metavar="A,B", help="these populations")
+    group.add_argument("--years", type=values.whole_numbers, metavar="FROM:TO", help=f"{years}; or Y,Y")
+    group.add_argument("--ages", type=values.whole_numbers, metavar="FROM:TO", help="these ages")
+    group.add_argument("--open-age", type=int, metavar="AGE", help="pool this age and all above it")
+    group = parser.add_argument_group("reading files")
+    for name, settings in _READING.items():
+        group.add_argument(f"--{name.replace('_', '-')}", **settings)
+
+
+def add_out(parser: argparse.ArgumentParser) -> None:
+    """`--out FILE`, for a command that gives one table."""
+    parser.add_argument("--out", type=Path, metavar="FILE", help="write the table to a .csv or .parquet file")
+
+
+def add_method(parser: argparse.ArgumentParser) -> None:
+    """`--method`, the rules of the life table."""
+    parser.add_argument(
+        "--method",
+        choices=["constant", "hmd", "un"],
+        default="constant",
+        help="a constant hazard in each age group (default), HMD's protocol, or the UN's rules",
+    )
+
+
+def add_period(parser: argparse.ArgumentParser) -> None:
+    """`--period`, which `load` applies."""
+    parser.add_argument(
+        "--period", type=values.positive_integer, metavar="N", help="pool the years into periods of N"
+    )
+
+
+def add_age(parser: argparse.ArgumentParser) -> None:
+    """`--age`, at which life expectancy is taken."""
+    parser.add_argument("--age", type=int, help="life expectancy at this age (default: the first selected)")
+
+
+def add_curve(parser: argparse.ArgumentParser) -> None:
+    """The options that say which curve is fitted, and over which ages it is integrated."""
+    parser.add_argument(
+        "--curve",
+        choices=["gompertz", "graduated", "makeham", "kannisto"],
+        default="gompertz",
+        help="the curve fitted to each sex (default: gompertz)",
+    )
+    parser.add_argument(
+        "--fit-ages", type=values.whole_numbers, metavar="FROM:TO", help="fit it here (gompertz: 20:100)"
+    )
+    parser.add_argument(
+        "--omega", type=values.number, default=110.0, help="truncate life expectancy here (default: 110)"
+    )
+    add_age(parser)
+
+
+def read(args: argparse.Namespace, **options: Any) -> "Mortality":
+    """The populations and ages that the options select, in all years."""
+    import jaxmort
+    from jaxmort.output import check_table_path
+
+    if isinstance(getattr(args, "out", None), Path):
+        check_table_path(args.out)  # Before the work, not after it.
+    data = jaxmort.read(
+        args.data, args.populations, **{name: getattr(args, name) for name in _READING}, **options
+    )
+    return data.regroup(open_age=args.open_age).select(ages=args.ages)
+
+
+def load(args: argparse.Namespace) -> "Mortality":
+    """The data that the options select."""
+    return read(args).select(years=args.years).regroup(period=getattr(args, "period", None))

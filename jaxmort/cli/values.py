@@ -1,0 +1,71 @@
+"""Types of option values, for argparse."""
+
+import math
+from argparse import ArgumentTypeError
+from typing import NamedTuple
+
+_LONGEST_RANGE = 10_000
+
+
+class Evenly(NamedTuple):
+    """`FROM:TO:COUNT`."""
+
+    first: float
+    last: float
+    size: int
+
+
+def names(text: str) -> list[str]:
+    """`A,B`."""
+    if not (found := [name.strip() for name in text.split(",") if name.strip()]):
+        raise ArgumentTypeError("give one or more names, as in A,B")
+    return found
+
+
+def whole_numbers(text: str) -> list[int]:
+    """`1950:2020`, `1950,1985`, `1950:2020:5` or a mix. A range includes both its ends."""
+    found: list[int] = []
+    for part in text.split(","):
+        try:
+            first, last, step = {1: (part, part, 1), 2: (*part.split(":"), 1)}.get(
+                part.count(":") + 1, part.split(":")
+            )
+            numbers = range(int(first), int(last) + 1, int(step))
+        except ValueError:
+            raise ArgumentTypeError(f"{text!r} is not N, N,N or FROM:TO in whole numbers") from None
+        if not 0 < (numbers.stop - numbers.start) <= _LONGEST_RANGE or numbers.step < 1:
+            raise ArgumentTypeError(f"{part!r} must run upwards, and by at most {_LONGEST_RANGE:,}")
+        found += numbers
+    return found
+
+
+def positive_integer(text: str) -> int:
+    """A count, which may be written `1e6` or `1_000_000`."""
+    if not (value := number(text)).is_integer() or value < 1:
+        raise ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
+    return int(value)
+
+
+def number(text: str) -> float:
+    """A finite number."""
+    try:
+        value = float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a number") from None
+    if not math.isfinite(value):
+        raise ArgumentTypeError(f"{text!r} is not finite")
+    return value
+
+
+def axis(text: str) -> list[float] | Evenly:
+    """`V`, `V,V` or `FROM:TO:COUNT`."""
+    if not text.strip():
+        raise ArgumentTypeError("the axis is empty; give V, V,V or FROM:TO:COUNT")
+    if ":" not in text:
+        return [number(part) for part in text.split(",")]
+    if text.count(":") not in (1, 2):
+        raise ArgumentTypeError(f"{text!r} is not V, V,V or FROM:TO:COUNT")
+    first, last, *count = text.split(":")
+    if count and number(count[0]) == 0:
+        raise ArgumentTypeError(f"{text!r} is empty; COUNT must be at least 1")
+    return Evenly(number(first), number(last), positive_integer(count[0]) if count else 0)
