@@ -1,0 +1,117 @@
+"""The grammar of the models: log rates are a sum of parts, each driven by a few time indices."""
+
+import abc
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+BySex = Float[Array, "sex age"]
+
+
+class Index(NamedTuple):
+    """A time index's name (`k`, `K`, `peak` ...), its sex or `both`, and the key of its `PROCESSES` entry."""
+
+    name: str
+    sex: str
+    process: str
+
+
+class Part(eqx.Module):
+    """One summand of the log rates. Methods are written for one window; stored parts have an item axis first.
+
+    A sex axis of length 1 stands for every sex.
+
+    Attributes:
+        indices: the fitted series, which end at the jump-off; NaN where a period is not present.
+        noise: draws of the error around the fitted surface, on the part's own scale. Each simulated period
+            gets one of them at random. A draw that is NaN is padding.
+    """
+
+    indices: eqx.AbstractVar[Float[Array, "*item index time"]]
+    labels: eqx.AbstractVar[tuple[Index, ...]]
+    noise: eqx.AbstractVar[Float[Array, "*item draw sex age"] | None]
+
+    @abc.abstractmethod
+    def fitted(self) -> Float[Array, "sex year age"]:
+        """This part of the log rates over the window; NaN where a period is not present."""
+
+    @abc.abstractmethod
+    def projected(
+        self, future: Float[Array, "index step"], error: Float[Array, "sex step age"] | None = None
+    ) -> Float[Array, "sex step age"]:
+        """This part of the log rates, if the indices go on as `future`, with draws of the noise as `error`."""
+
+    @abc.abstractmethod
+    def from_observed(self) -> "Part":
+        """The part shifted so that it passes through the jump-off period's observed values."""
+
+    @abc.abstractmethod
+    def of_sex(self, position: int) -> "Part":
+        """The part of one sex, with a sex axis of length 1."""
+
+
+class Factors(Part):
+    """level(s, x) + the sum over j of loadings(j, s, x) indices(j, t).
+
+    That is the part of the log rates itself, unless a subclass gives another `link`.
+
+    Attributes:
+        miss: the observed less the fitted values at the jump-off, on the same scale as the level.
+    """
+
+    level: Float[Array, "*item sex age"]
+    loadings: Float[Array, "*item index sex age"]
+    indices: Float[Array, "*item index time"]
+    miss: Float[Array, "*item sex age"]
+    labels: tuple[Index, ...] = eqx.field(static=True)
+    noise: Float[Array, "*item draw sex age"] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        observed: Float[Array, "sex year age"],
+        level: BySex,
+        loadings: Float[Array, "index sex age"],
+        indices: Float[Array, "index year"],
+        labels: tuple[Index, ...],
+        **others: object,
+    ) -> "Factors":
+        """The factors that were fitted to `observed`."""
+        miss = observed[:, -1] - level - jnp.sum(loadings * indices[:, -1, None, None], axis=0)
+        return cls(level, loadings, indices, miss, labels, **others)  # type: ignore[arg-type]
+
+    def link(self, linear: Float[Array, "sex time age"]) -> Float[Array, "sex time age"]:
+        """Log rates from the linear predictor."""
+        return linear
+
+    def fitted(self) -> Float[Array, "sex year age"]:
+        missing = jnp.isnan(self.indices)
+        values = self.projected(jnp.where(missing, 0, self.indices))
+        return jnp.where(missing.any(axis=0)[None, :, None], jnp.nan, values)
+
+    def projected(
+        self, future: Float[Array, "index step"], error: Float[Array, "sex step age"] | None = None
+    ) -> Float[Array, "sex step age"]:
+        linear = self.level[:, None] if error is None else self.level[:, None] + error
+        for loadings, index in zip(self.loadings, future, strict=True):  # A sum fuses; a product would not.
+            linear = linear + loadings[:, None] * index[None, :, None]
+        return self.link(linear)
+
+    def from_observed(self) -> "Factors":
+        return dataclasses.replace(self, level=self.level + self.miss, miss=jnp.zeros_like(self.miss))
+
+    def of_sex(self, position: int) -> "Factors":
+        s = min(position, len(self.level) - 1)
+        cut = {name: getattr(self, name) for name in ("level", "loadings", "miss", "noise")}
+        return dataclasses.replace(self, **jax.tree.map(lambda x: x[..., s : s + 1, :], cut))
+
+
+def own_sex(loadings: Float[Array, "sex term age"]) -> Float[Array, "index sex age"]:
+    """Loadings for indices that each act on one sex alone: all of the first sex's, then the second's."""
+    sexes, _, ages = loadings.shape
+    spread = loadings[:, :, None] * jnp.eye(sexes, dtype=loadings.dtype)[:, None, :, None]
+    return spread.reshape(-1, sexes, ages)

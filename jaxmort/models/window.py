@@ -1,0 +1,65 @@
+"""What a model is fitted to: one population's years up to a jump-off."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+Cells = Float[Array, "*item sex year age"]
+
+
+class Grid(NamedTuple):
+    """The labels that all windows of a batch share. Widths are infinite for an open last group."""
+
+    sexes: tuple[str, ...]
+    ages: tuple[int, ...]
+    widths: tuple[float, ...]
+    period: int
+
+
+class Window(eqx.Module):
+    """Consecutive periods that end at the jump-off, padded before the first so that windows share a shape.
+
+    Every cell is finite. A period that is padding, or missing from the data, is not `present`, and its
+    cells are 0.
+
+    Attributes:
+        log_rates: with a stand-in wherever the observed rate has no logarithm.
+        deaths, exposures: zeros included; both 0 where a cell has no weight. None for data with rates only.
+        benchmark: the group of populations, over the same periods, for a model that asks for it.
+    """
+
+    log_rates: Cells
+    deaths: Cells | None
+    exposures: Cells | None
+    present: Bool[Array, "*item year"]
+    grid: Grid = eqx.field(static=True)
+    benchmark: "Window | None" = None
+
+    def of_sex(self, sex: str) -> "Window":
+        """The window of one sex, which keeps a sex axis of length 1."""
+        s = self.grid.sexes.index(sex)
+        cells = jax.tree.map(lambda x: x[..., s : s + 1, :, :], (self.log_rates, self.deaths, self.exposures))
+        benchmark = None if self.benchmark is None else self.benchmark.of_sex(sex)
+        return Window(*cells, self.present, self.grid._replace(sexes=(sex,)), benchmark)
+
+    def with_log_rates(self, log_rates: Cells) -> "Window":
+        """The same window with other log rates, such as smoothed ones."""
+        return dataclasses.replace(self, log_rates=jnp.where(self.present[..., None, :, None], log_rates, 0))
+
+    def centre(
+        self, values: Float[Array, "*rest year age"]
+    ) -> tuple[Float[Array, "*rest age"], Float[Array, "*rest year age"]]:
+        """For one window, the mean over the periods present, and the values less it, 0 in the others."""
+        present = jnp.broadcast_to(self.present[:, None], values.shape)
+        mean = jnp.sum(values, axis=-2, where=present) / jnp.maximum(self.present.sum(), 1).astype(
+            values.dtype
+        )
+        return mean, jnp.where(present, values - mean[..., None, :], 0)
+
+    def as_series(self, indices: Float[Array, "index year"]) -> Float[Array, "index year"]:
+        """For one window, the indices with NaN in the periods that are not present."""
+        return jnp.where(self.present[None], indices, jnp.nan)
