@@ -1,4 +1,4 @@
-"""What the examples share: their command line, their output folder, and printing ours beside the published."""
+"""What the examples share: their command line, their output folder, and the published tables."""
 
 import argparse
 import sys

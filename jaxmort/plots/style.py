@@ -74,7 +74,7 @@ def finish(
     ax: Axes, *, title: str = "", x: str = "", y: str = "", legend: bool | str = False, **options: Any
 ) -> Figure:
     """Label `ax` and return its figure. `legend` is true or a place, and `options` are the legend's."""
-    ax.set_title(title, loc="left", fontsize=11, color=INK)
+    ax.set_title(title, loc="left", y=1, fontsize=11, color=INK)
     ax.set_xlabel(x, color=INK)
     ax.set_ylabel(y, color=INK)
     if legend and ax.get_legend_handles_labels()[0]:
@@ -124,3 +124,8 @@ def at_age(age: float) -> str:
 def period_name(year: int, span: int = 1) -> str:
     """`1950`, or `1950–1954` for a period that covers several years."""
     return str(year) if span <= 1 else f"{year}–{year + span - 1}"
+
+
+def curve_name(curve: str) -> str:
+    """A curve's name within a sentence: the laws are named after people."""
+    return curve if curve == "graduated" else curve.capitalize()

@@ -1,0 +1,121 @@
+"""Drawing results that are already computed. The public figures and the report both come through here."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxmort.data.mortality import Mortality
+from jaxmort.gap.theta import Trajectory
+from jaxmort.plots import style
+
+Point = tuple[float, float]
+Ages = Float[np.ndarray, " age"]
+MOST_MARKED_YEARS = 25
+
+
+def draw_gap(ax: Axes, table: pd.DataFrame, *, age: float | None, cohort: bool = False) -> Figure:
+    """The columns population, year and gap: a line each, broken where years are missing."""
+    lines = {name: _broken(rows) for name, rows in table.groupby("population", sort=False, observed=True)}
+    drawn = len(ax.get_legend_handles_labels()[0])
+    if len(lines) > len(style.COLOURS):
+        year, gap = np.concatenate(
+            [np.pad(line, ((0, 0), (0, 1)), constant_values=np.nan) for line in lines.values()], 1
+        )
+        look = {"color": style.GREY, "alpha": 0.6, "linewidth": 0.7, "marker": "o", "markersize": 3}
+        ax.plot(year, gap, markevery=_isolated(gap), label=f"{len(lines):,} populations", **look)  # type: ignore[arg-type]
+    else:
+        for number, (name, (year, gap)) in enumerate(lines.items(), drawn):
+            marked = _isolated(gap) if len(gap) > MOST_MARKED_YEARS else None
+            look = {"marker": "o", "markersize": 4, "markevery": marked, **style.series(number)}  # type: ignore[dict-item]
+            ax.plot(year, gap, label=style.plain(name), **look)  # type: ignore[arg-type]
+    if (table["gap"] < 0).any():
+        ax.axhline(0, color=style.GREY, linewidth=0.8)
+    style.year_axis(ax)
+    alone = len(lines) == 1 and not drawn
+    return style.finish(
+        ax,
+        title=f"{style.plain(next(iter(lines)))}: observed gap" if alone else "Observed gap",
+        x="Year of birth" if cohort else "Year",
+        y=f"Gap in life expectancy{'' if age is None else ' ' + style.at_age(age)} (years)",
+        legend=not alone,
+    )
+
+
+def draw_curves(
+    ax: Axes, data: Mortality, population: str, year: int, x: Ages, fitted: Mapping[str, Ages], title: str
+) -> Figure:
+    """One year's observed rates as points, and each sex's `fitted` rates at the ages x as a line."""
+    closed = np.isfinite(data.widths)
+    # Each group stands where the fit puts it: at the mean of its whole ages.
+    middles = data.ages[closed] + (data.widths[closed] - 1) / 2
+    rates = data.rates[data.populations.index(population), :, np.searchsorted(data.years, year)]
+    for sex, curve in fitted.items():
+        observed = rates[data.sexes.index(sex), closed]
+        points = middles[observed > 0], observed[observed > 0]
+        ax.plot(*points, alpha=0.6, label=f"{sex.capitalize()}, observed", **style.SEX_POINTS[sex])
+        ax.plot(x, curve, label=f"{sex.capitalize()}, fitted", **style.SEX_LINES[sex])
+    style.rate_axis(ax)
+    return style.finish(
+        ax, title=title, x="Age (years)", y="Deaths per person-year (log scale)", legend="lower right"
+    )
+
+
+def draw_trajectory(
+    ax: Axes,
+    path: Trajectory,
+    *,
+    peak: Point,
+    today: Point,
+    today_name: str,
+    age: float,
+    title: str,
+    observed: pd.DataFrame | None = None,
+) -> Figure:
+    """A trajectory with its zenith (NaN if it has none) and today's place, over a table of observed gaps."""
+    ax.plot(path.e_female, path.theta, color=style.BLUE, linewidth=2, label="Implied trajectory")
+    if observed is not None and observed["gap"].notna().any():
+        look = {**style.SEX_POINTS["female"], "color": style.GREY, "alpha": 0.7}
+        ax.plot(observed["e_female"], observed["gap"], label="Observed years", **look)
+    marks = (
+        (peak, "^", style.INK, f"Zenith: {peak[1]:.1f} at {peak[0]:.1f}"),
+        (today, "D", style.VERMILION, f"{today_name}: {today[1]:.1f} at {today[0]:.1f}"),
+    )
+    for point, marker, colour, label in marks:
+        if np.isfinite(point).all():
+            ax.plot(*point, marker, color=colour, markersize=9, markeredgecolor="white", label=label)
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    # Room for the legend, which would otherwise lie on one branch of the hill or the other.
+    low, high = ax.dataLim.intervaly
+    span = (high - low) or 1
+    ax.set_ylim(low - 0.04 * span, high + 0.3 * span)
+    return style.finish(
+        ax,
+        title=title,
+        x=f"Female life expectancy {style.at_age(age)} (years)",
+        y="Gap, female less male (years)",
+        legend="upper center",
+        ncols=2,
+    )
+
+
+def dated(data: Mortality, population: str, year: int) -> str:
+    """The name of the period that starts in `year`, which says if this population covers only part of it."""
+    whole = style.period_name(year, data.period)
+    covered = data.spans[data.populations.index(population), np.searchsorted(data.years, year)]
+    return whole if covered == data.period else f"{whole} (in part)"
+
+
+def _broken(rows: pd.DataFrame) -> Float[np.ndarray, "2 point"]:
+    line = rows.sort_values("year")[["year", "gap"]].to_numpy(float).T
+    steps = np.diff(line[0])
+    return np.insert(line, np.flatnonzero(steps > steps.min(initial=np.inf)) + 1, np.nan, axis=1)
+
+
+def _isolated(values: Float[np.ndarray, " point"]) -> list[int]:
+    """The points with no neighbour, which a line alone would not show."""
+    known = np.pad(np.isfinite(values), 1)
+    return np.flatnonzero(known[1:-1] & ~known[:-2] & ~known[2:]).tolist()

@@ -1,0 +1,150 @@
+"""The report: one self-contained HTML page, with its tables beside it."""
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import jinja2
+
+from jaxmort import __version__
+from jaxmort.data.mortality import Mortality
+from jaxmort.data.read import read
+from jaxmort.laws.schedule import DEFAULT_OMEGA
+from jaxmort.messages import InputError, Note, note
+from jaxmort.plots import report_folder, style
+from jaxmort.plots.picture import Picture
+from jaxmort.plots.sections import fitted, observed, theorem, what_if, zenith
+from jaxmort.plots.sections.content import Content, Panel
+from jaxmort.plots.sections.study import Study
+
+SECTIONS: tuple[ModuleType, ...] = (observed, fitted, zenith, theorem, what_if)
+
+
+@dataclass
+class _Section:
+    """A section as it was made. A `reason` stands for all of it, and one of `reasons` for a panel."""
+
+    name: str
+    title: str
+    content: Content | None = None
+    reason: str = ""
+    comparison: Picture | None = None
+    panels: dict[str, Panel] = field(default_factory=dict)
+    reasons: dict[str, str] = field(default_factory=dict)
+    columns: dict[str, dict[str, str]] = field(default_factory=dict)
+
+
+def report(
+    data: Mortality | str | os.PathLike,
+    out: str | os.PathLike = "jaxmort-report",
+    *,
+    curve: str = "gompertz",
+    method: str = "constant",
+    age: int | None = None,
+    omega: float = DEFAULT_OMEGA,
+    fit_ages: Iterable[int] | None = None,
+    notes: Iterable[str] = (),
+) -> Path:
+    """Write the report on the sex gap into the folder `out`, and return the path of its `index.html`.
+
+    An earlier report there is replaced; no other file is touched. A section that this data does not
+    allow says why, on the page and in a note.
+
+    Args:
+        data: mortality data with both sexes, or anything that `read` takes.
+        curve, omega, fit_ages: as for `zeniths`.
+        method: of the life tables behind the observed gap, as for `gaps`.
+        age: at which life expectancy is taken; by default the data's first.
+        notes: to show on the page before those raised here, such as the notes from reading the data.
+    """
+    folder = Path(out).expanduser()
+    report_folder.check(folder)
+    with _recorded_notes() as raised:
+        both = read(data).both_sexes()
+        start = int(both.ages[0]) if age is None else age
+        study = Study(both, curve, method, start, omega, None if fit_ages is None else tuple(fit_ages))
+        sections = [_made(module, study) for module in SECTIONS]
+        if len(study.shown) < len(both.populations):
+            note(
+                f"The report goes into detail for the first {len(study.shown)} of {len(both.populations):,} "
+                "populations. Its tables by year hold them all; select others to see them on the page."
+            )
+    downloads = {name: table for s in sections if s.content for name, table in s.content.downloads.items()}
+    page = _render(
+        names=study.shown,
+        count=len(both.populations),
+        facts=_facts(study),
+        where=style.at_age(study.age),
+        sections=sections,
+        downloads=downloads,
+        notes=list(dict.fromkeys([*([notes] if isinstance(notes, str) else notes), *raised])),
+    )
+    return report_folder.write(folder, page, {name: table.frame for name, table in downloads.items()})
+
+
+def _made(module: ModuleType, study: Study) -> _Section:
+    section = _Section(module.__name__.rpartition(".")[2], module.TITLE)
+    try:
+        content: Content = module.build(study)
+        if content.comparison and len(study.shown) > 1:
+            section.comparison = content.comparison()
+    except InputError as error:
+        section.reason = str(error)
+        note(f"The section “{section.title}” could not be made. {error}")
+        return section
+    section.content = content
+    for name in study.shown:
+        try:
+            section.panels[name] = content.panel(name)
+        except InputError as error:
+            section.reasons[name] = str(error)
+    for name, panel in section.panels.items():
+        for title, cell in panel.columns.items():
+            section.columns.setdefault(title, {})[name] = cell
+    return section
+
+
+@contextmanager
+def _recorded_notes() -> Iterator[list[str]]:
+    """A list that holds the block's notes once it ends. The caller then gets each warning, once."""
+    notes: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", Note)
+            yield notes
+    finally:
+        notes += dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, Note))
+        for message in notes:
+            note(message)
+        for other in caught:
+            if not issubclass(other.category, Note):
+                warnings.showwarning(other.message, other.category, other.filename, other.lineno)
+
+
+def _facts(study: Study) -> list[str]:
+    data = study.data
+    first, last = int(data.years[0]), int(data.years[-1]) + data.period - 1
+    oldest = f"{data.ages[-1]}+" if data.is_open else f"{data.ages[-1] + data.widths[-1] - 1:.0f}"
+    return [
+        ("Born " if data.cohort else "")
+        + style.period_name(first, last - first + 1)
+        + (f" in {data.period}-year periods" if data.period > 1 else ""),
+        f"ages {data.ages[0]}–{oldest}" + (" in groups" if (data.widths[:-1] > 1).any() else ""),
+        "death rates only" if data.deaths is None else "deaths and exposures",
+    ]
+
+
+def _render(**values: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxmort.plots"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("report.html").render(version=__version__, **values)

@@ -1,0 +1,100 @@
+"""The curves that were fitted to the latest rates, and how near they come."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from jaxmort.analysis.curves import _fit_ages
+from jaxmort.messages import runs
+from jaxmort.plots import style
+from jaxmort.plots.draw import draw_curves
+from jaxmort.plots.picture import canvas, picture
+from jaxmort.plots.sections.content import Content, Download, Panel, Table, number
+from jaxmort.plots.sections.study import Study, no_result
+
+TITLE = "Fitted curves"
+SEXES = ("female", "male")
+FORMS = {
+    "gompertz": "the Gompertz law, exp(α + βx) at age x",
+    "makeham": "the Makeham law, exp(α + βx) + a constant at age x",
+    "kannisto": "the Kannisto law, whose logit is α + βx at age x",
+    "graduated": "a graduated curve: a smoothing spline in log rates that passes into a logistic curve from age 80",
+}
+PARAMETERS = {"alpha": ("Level, α", 3), "beta": ("Slope, β", 4), "constant": ("Constant", 6)}
+
+
+def build(study: Study) -> Content:
+    data, latest, where = study.data, study.latest, style.at_age(study.age)
+    x = np.arange(data.ages[0], np.floor(study.omega) + 1)
+    rates = study.each_surface(lambda surface: (surface.female.hazard(x), surface.male.hazard(x)))
+    now = study.improved(np.zeros(1))
+    parameters = [field.name for field in dataclasses.fields(latest.female) if field.name in PARAMETERS]
+
+    def panel(name: str) -> Panel:
+        row, year, when = study.locate(name)
+        labels, observed = study.curves.labels, study.observed(name).set_index("year").reindex([year]).iloc[0]
+        later = labels[(labels["population"] == name) & (labels["year"] > year)]
+        cells = [
+            [
+                f"Life expectancy {where}, fitted",
+                number(now.e_female[row, 0], 2),
+                number(now.e_male[row, 0], 2),
+            ],
+            [f"Life expectancy {where}, observed", number(observed.e_female, 2), number(observed.e_male, 2)],
+        ]
+        for parameter in parameters:
+            label, decimals = PARAMETERS[parameter]
+            cells.append([label, *(number(getattr(law, parameter)[row], decimals) for law in latest[1:])])
+        finding = f"The {style.curve_name(study.curve)} curves of {when} give a gap of {number(now.theta[row, 0], 2)} years"
+        finding += f", against {number(observed.gap, 2)} observed." if np.isfinite(observed.gap) else "."
+        fitted = {sex: values[row] for sex, values in zip(SEXES, rates, strict=True)}
+        title = f"{style.plain(name)}, {when}: death rates"
+        caption = "Observed and fitted death rates. An open age group and ages with no deaths have no point."
+        return Panel(
+            finding,
+            text=[no_result("An earlier year is used, as no curves could be fitted", later)]
+            if len(later)
+            else [],
+            table=Table([when, "Female", "Male"], cells),
+            picture=picture(draw_curves(canvas(), data, name, year, x, fitted, title), caption),
+        )
+
+    table = study.long_table(age=x.astype(int)[None], female=rates[0], male=rates[1])
+    downloads = {"curves.csv": Download("the latest fitted death rates, by age", table)}
+    if parameters:
+        downloads["parameters.csv"] = Download(
+            "the curves' parameters, for every year", _parameters(study, parameters)
+        )
+    return Content(_introduction(study), panel, downloads)
+
+
+def _parameters(study: Study, names: list[str]) -> pd.DataFrame:
+    columns = {f"{name}_{sex}": getattr(getattr(study.curves, sex), name) for sex in SEXES for name in names}
+    return study.curves.labels.assign(**columns)[["population", "year", *columns, "fit", "status"]]
+
+
+def _introduction(study: Study) -> list[str]:
+    data, asked = study.data, _fit_ages(study.curve) if study.fit_ages is None else study.fit_ages
+    used = np.isfinite(data.widths) & np.isin(data.ages, data.ages if asked is None else list(asked))
+    ages = [
+        age
+        for start, width in zip(data.ages[used], data.widths[used], strict=True)
+        for age in range(start, start + int(width))
+    ]
+    how = (
+        "Poisson likelihood"
+        if data.deaths is not None
+        else "least squares on log rates, as there are no counts"
+    )
+    fit = "" if study.curve == "graduated" else f" It is fitted to ages {runs(ages)} by {how}."
+    text = (
+        f"Each sex's death rates are smoothed by {FORMS[study.curve]}.{fit} The trajectory, the theorem and "
+        f"the what-if map rest on these curves, with life expectancy counted up to age {study.omega:g}."
+    )
+    if study.age < min(ages):
+        text += (
+            f" Below age {min(ages)} the curves are extrapolated and ignore the deaths there, so the fitted "
+            "life expectancy can be far from the observed one."
+        )
+    return [text]

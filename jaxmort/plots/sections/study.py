@@ -1,0 +1,128 @@
+"""The data and options of one report, and the results that several sections use."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmort.analysis.curves import CURVES, Curves, curves
+from jaxmort.analysis.life_tables import age_position, gaps
+from jaxmort.batch.program import map_items
+from jaxmort.data.mortality import Mortality
+from jaxmort.gap.surfaces import CoherentSurface
+from jaxmort.gap.theta import SexGap, sex_gap
+from jaxmort.laws.schedule import checked_age, checked_omega
+from jaxmort.lifetable.separation import METHODS
+from jaxmort.messages import InputError, runs, unknown
+from jaxmort.numerics.status import LABELS, MEANINGS, Status
+from jaxmort.plots.draw import dated
+
+MOST_SHOWN = 60
+"""Populations beyond these appear only in the figures that compare all, and in the tables by year."""
+
+
+@dataclass(frozen=True)
+class Study:
+    """`data` holds females, then males. Each result is computed when it is first asked for."""
+
+    data: Mortality
+    curve: str
+    method: str
+    age: int
+    omega: float
+    fit_ages: tuple[int, ...] | None
+
+    def __post_init__(self) -> None:
+        # A mistyped option is an error for the caller, not a section that cannot be made.
+        for kind, name, known in (("curve", self.curve, CURVES), ("method", self.method, METHODS)):
+            if name not in known:
+                raise unknown(kind, name, known)
+        age_position(self.data, self.age)
+        checked_age(self.age, checked_omega(self.omega))
+
+    @property
+    def shown(self) -> tuple[str, ...]:
+        """The populations that get panels."""
+        return self.data.populations[:MOST_SHOWN]
+
+    @cached_property
+    def gaps(self) -> pd.DataFrame:
+        """The observed gap of every population and year."""
+        return gaps(self.data, method=self.method, age=self.age)
+
+    def observed(self, population: str) -> pd.DataFrame:
+        """One population's rows of `gaps`; none if there are no life tables at all."""
+        try:
+            return self.gaps[self.gaps["population"] == population]
+        except InputError:  # The section on the observed gap gives the reason.
+            return pd.DataFrame(columns=["year", "e_female", "e_male", "gap"], dtype=float)
+
+    @cached_property
+    def curves(self) -> Curves:
+        """The curves of every population and year."""
+        return curves(self.data, self.curve, fit_ages=self.fit_ages)
+
+    @cached_property
+    def latest(self) -> Curves:
+        """For each population shown, the last curves that could be fitted."""
+        labels = self.curves.labels
+        fitted = labels[(labels["status"] == "ok") & labels["population"].isin(self.shown)]
+        rows = fitted.drop_duplicates("population", keep="last")
+        if rows.empty:
+            raise InputError(
+                no_result("No curves could be fitted", labels[labels["population"].isin(self.shown)])
+            )
+        pair = (self.curves.female, self.curves.male)
+        return Curves(rows.reset_index(drop=True), *jax.tree.map(lambda x: x[rows.index.to_numpy()], pair))
+
+    def locate(self, population: str) -> tuple[int, int, str]:
+        """A population's row in `latest`, that row's year, and what to call it; or why it has none."""
+        rows = np.flatnonzero(self.latest.labels["population"] == population)
+        if not rows.size:
+            labels = self.curves.labels
+            raise InputError(
+                no_result("No curves could be fitted", labels[labels["population"] == population])
+            )
+        year = int(self.latest.labels["year"][rows[0]])
+        return int(rows[0]), year, dated(self.data, population, year)
+
+    def each_surface(self, fn: Callable[[CoherentSurface], Any]) -> Any:
+        """`fn` of each pair of latest curves, on a surface whose time t is the fall in log rates."""
+        return map_items(lambda *pair: fn(self._surface(*pair)), self.latest.female, self.latest.male)
+
+    def improved(self, falls: Float[np.ndarray, " fall"]) -> SexGap:
+        """The latest curves' gap, by row and fall, once all log rates have fallen by each of `falls`."""
+        count = len(self.latest.labels)
+        pairs = jax.tree.map(lambda x: np.repeat(x, len(falls), axis=0), self.latest[1:])
+        gap = map_items(
+            lambda pair, t: sex_gap(self._surface(*pair), t, age=self.age), pairs, np.tile(falls, count)
+        )
+        return jax.tree.map(lambda values: values.reshape(count, len(falls)), gap)
+
+    def long_table(self, **columns: Any) -> pd.DataFrame:
+        """A table with the labels of `latest`, from arrays that broadcast to (its row, ...)."""
+        arrays = np.broadcast_arrays(*columns.values())
+        labels = self.latest.labels[["population", "year"]]
+        rows = labels.loc[labels.index.repeat(arrays[0][0].size)].reset_index(drop=True)
+        return rows.assign(**{name: values.ravel() for name, values in zip(columns, arrays, strict=True)})
+
+    def _surface(self, female: Any, male: Any) -> CoherentSurface:
+        return CoherentSurface(female, male, rho=1.0, omega=self.omega)
+
+
+def meaning(status: str) -> str:
+    """A failed status in words."""
+    return MEANINGS[Status(LABELS.index(status))]
+
+
+def no_result(what: str, rows: pd.DataFrame) -> str:
+    """A sentence that says `what`, for which years of these failed rows, and why."""
+    reasons = [
+        f"for {runs(group['year'])}: {meaning(str(status))}" for status, group in rows.groupby("status")
+    ]
+    return f"{what} {'; '.join(reasons) or 'because there is no data'}."

@@ -1,0 +1,105 @@
+"""The trajectory that the latest curves imply, its zenith, and their own place on it."""
+
+import numpy as np
+import pandas as pd
+
+from jaxmort.analysis.curves import zeniths
+from jaxmort.gap.theta import Trajectory, trajectory
+from jaxmort.plots import style
+from jaxmort.plots.draw import draw_trajectory
+from jaxmort.plots.picture import Picture, canvas, picture
+from jaxmort.plots.sections.content import Content, Download, Panel, number
+from jaxmort.plots.sections.study import Study, meaning
+
+TITLE = "Trajectory and zenith"
+CUT = 0.1
+INTRODUCTION = (
+    "Suppose that all death rates, at every age and for both sexes, rise or fall by the same percentage. The "
+    "ratio of male to female rates then never changes, as coherent forecasts assume in the long run, but the "
+    "gap does: it is nil when nearly everyone dies young, and nil again when nearly everyone reaches the "
+    "highest age. Its path between the two is the trajectory, and the highest point is the zenith. The speed "
+    "of improvement does not change the path. It is what the curves imply, not a record of the past."
+)
+
+
+def build(study: Study) -> Content:
+    paths = study.each_surface(lambda surface: trajectory(surface, age=study.age))
+    gap = study.improved(np.array([0, -np.log1p(-CUT)]))
+    table = zeniths(study.data, study.curve, age=study.age, omega=study.omega, fit_ages=study.fit_ages)
+
+    def panel(name: str) -> Panel:
+        row, year, when = study.locate(name)
+        years = table[table["population"] == name]
+        peak, (now, after) = years[years["year"] == year].iloc[0], gap.theta[row]
+        e_female = gap.e_female[row, 0]
+        if peak.status == "ok":
+            finding = (
+                f"The implied gap peaks at {number(peak.theta_max)} years when female life expectancy is "
+                f"{number(peak.a_max)}. At {number(e_female)}, the curves of {when} are "
+                f"{'past' if e_female > peak.a_max else 'short of'} that zenith."
+            )
+        else:
+            finding = f"The curves of {when} have no zenith: {meaning(peak.status)}."
+        text = [
+            f"A fall of {CUT:.0%} in all death rates would take the fitted gap from {number(now, 2)} to "
+            f"{number(after, 2)} years.",
+            *_other_years(years),
+        ]
+        figure = draw_trajectory(
+            canvas(),
+            Trajectory(*(values[row] for values in paths)),
+            peak=(peak.a_max, peak.theta_max),
+            today=(e_female, now),
+            today_name=f"Fitted {style.period_name(year, study.data.period)}",
+            age=study.age,
+            title=f"{style.plain(name)}: implied trajectory",
+            observed=study.observed(name),
+        )
+        caption = (
+            "Falling mortality moves the fitted point to the right along the line. Observed years need not lie "
+            "on it: they come from life tables, and each has its own age pattern and sex ratio."
+        )
+        columns = {"Gap at zenith": number(peak.theta_max), "Female expectancy at zenith": number(peak.a_max)}
+        return Panel(finding, text, picture=picture(figure, caption), columns=columns)
+
+    points = study.long_table(log_fall=paths.t, e_female=paths.e_female, theta=paths.theta)
+    downloads = {
+        "zeniths.csv": Download("the zenith and the theorem's verdict, for every year", table),
+        "trajectories.csv": Download(
+            "the latest trajectory; rates are the fitted ones times exp(−log_fall)", points
+        ),
+    }
+    return Content([INTRODUCTION], panel, downloads, lambda: _comparison(table, study.age))
+
+
+def _other_years(years: pd.DataFrame) -> list[str]:
+    found = years[years["status"] == "ok"]
+    if len(found) < 2:
+        return []
+    return [
+        f"Of the {len(years):,} pairs of curves in the data, {len(found):,} have a zenith, at female life "
+        f"expectancies from {number(found['a_max'].min())} to {number(found['a_max'].max())}. "
+        f"The curves are past their own zenith in {(found['e_female'] > found['a_max']).sum():,} of them."
+    ]
+
+
+def _comparison(table: pd.DataFrame, age: int) -> Picture:
+    last = table[table["status"] == "ok"].drop_duplicates("population", keep="last")
+    ax, breaks = canvas(), np.full(len(last), np.nan)
+    x, y = (
+        np.c_[last[list(pair)], breaks].ravel() for pair in (("a_max", "e_female"), ("theta_max", "theta"))
+    )
+    ax.plot(x, y, color=style.GREY, alpha=0.4, linewidth=0.6)
+    ax.plot(last["a_max"], last["theta_max"], "^", color=style.INK, markersize=5, mew=0, label="Zenith")
+    ax.plot(
+        last["e_female"], last["theta"], "D", color=style.VERMILION, markersize=4, mew=0, label="As fitted"
+    )
+    figure = style.finish(
+        ax,
+        title="Latest curves and their zeniths",
+        x=f"Female life expectancy {style.at_age(age)} (years)",
+        y="Gap, female less male (years)",
+        legend=True,
+    )
+    caption = "A line joins each population's fitted point to its zenith. A point to the right of its zenith is past it."
+    return picture(figure, caption)
