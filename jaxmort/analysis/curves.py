@@ -129,6 +129,8 @@ def _curves(
     )
     if curve == "graduated" and np.count_nonzero((x >= BLEND_FROM) & (x < BLEND_TO)) < 2:
         raise InputError("The graduated curve needs at least two closed age groups between 80 and 99.")
+    if curve == "graduated":
+        _note_zeros(x, cells)
 
     def one(cells: dict[str, Any]) -> tuple[Schedule, Any]:
         if curve == "graduated":
@@ -141,10 +143,19 @@ def _curves(
     return fitted, np.where(status[0::2] != 0, status[0::2], status[1::2])
 
 
+def _note_zeros(x: Float[np.ndarray, " age"], cells: dict[str, Float[np.ndarray, "*item age"]]) -> None:
+    if "rates" in cells:
+        zeros, treatment = cells["rates"] == 0, "has no weight, which raises the curve there"
+    else:
+        zeros, treatment = (cells["deaths"] == 0) & (cells["exposures"] > 0), "counts as half a death"
+    if count := np.count_nonzero(zeros & (x < BLEND_FROM)):
+        note(f"In the graduation, a cell below age 80 with no deaths {treatment} ({count:,} such cells).")
+
+
 def _fit_ages(law: Any) -> Iterable[int] | None:
     if isinstance(law, Law) or law == "graduated":
         return None
-    return OLD_AGES if LAWS.get(law, law) is LAWS["kannisto"] else ADULT_AGES
+    return OLD_AGES if law in ("kannisto", LAWS["kannisto"]) else ADULT_AGES
 
 
 def _fit_method(data: Mortality) -> str:

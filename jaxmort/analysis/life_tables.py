@@ -58,7 +58,7 @@ def life_tables(
         table, source, ages = abridge(table, first), np.maximum.reduceat(source, first, axis=-1), ages[first]
 
     status = _status(rates[present], np.asarray(table.ex)[:, 0])
-    tables = with_status(labels(data, present), status, "life expectancy")
+    tables = with_status(labels(data, present), status, "life expectancy", partial=data.cohort)
     item, age = np.nonzero(~np.isnan(table.mx) if data.cohort else np.ones(source.shape, bool))
     frame = tables.take(item).reset_index(drop=True)
     values = {name: np.asarray(column)[item, age] for name, column in table._asdict().items()}

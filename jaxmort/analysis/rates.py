@@ -88,6 +88,9 @@ def _smooth(data: Mortality, rates: Cells, source: np.ndarray) -> None:
     ages = floats(data.ages[old])
     population, year = np.nonzero(data.present)
     deaths, exposures = (cells[population, :, year][..., old] for cells in (data.deaths, data.exposures))
+    # The rate of a group such as 90+ is far above the hazard at 90.5: it is neither fitted nor replaced.
+    wide = np.isinf(data.widths[old]) & (data.ages[old] < old_age.OPEN_AGE)
+    exposures = np.where(wide, 0, exposures)
     fitted, used, status = map_items(lambda d, e: old_age.smooth_old_ages(ages, d, e), deaths, exposures)
     if set(data.sexes) == {"female", "male", "total"}:
         female, male, total = (data.sexes.index(sex) for sex in ("female", "male", "total"))
@@ -96,7 +99,8 @@ def _smooth(data: Mortality, rates: Cells, source: np.ndarray) -> None:
         )
         mixed = share * fitted[:, female] + (1 - share) * fitted[:, male]
         fitted[:, total] = np.where(np.isnan(mixed), fitted[:, total], mixed)
-    item, sex, age = np.nonzero(used[:, None] & ~np.isnan(fitted))
+    stands = wide & (data.rates[population, :, year][..., old] > 0)
+    item, sex, age = np.nonzero(used[:, None] & ~np.isnan(fitted) & ~stands)
     cells = (population[item], sex, year[item], np.flatnonzero(old)[age])
     rates[cells], source[cells] = fitted[item, sex, age], SOURCES.index("kannisto")
     if failed := np.count_nonzero((status != 0) & present_tables(data)[population, :, year]):
@@ -120,7 +124,7 @@ def by_cohort(data: Mortality) -> Mortality:
         raise InputError("A cohort table needs consecutive years: select a longer range of them.")
 
     def diagonals(cells: Cells) -> Float[np.ndarray, "population sex cohort age"]:
-        single = np.where(found, cells[:, :, position, group], np.nan)
+        single = np.where(found & data.present[:, None, :, None], cells[:, :, position, group], np.nan)
         return np.add.reduceat(single, np.cumsum(widths) - widths, axis=-1) / widths
 
     labels = {"years": data.years - data.ages[0], "cohort": True}

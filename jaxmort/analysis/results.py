@@ -34,8 +34,13 @@ def labels(data: Mortality, where: Bool[np.ndarray, "population *sex year"]) -> 
     return pd.DataFrame(columns | {"year": data.years[index[-1]]})
 
 
-def with_status(frame: pd.DataFrame, status: Int[np.ndarray, " row"], what: str) -> pd.DataFrame:
-    """Add the `status` column. If the only row failed, raise; if some of many did, say so once."""
+def with_status(
+    frame: pd.DataFrame, status: Int[np.ndarray, " row"], what: str, *, partial: bool = False
+) -> pd.DataFrame:
+    """Add the `status` column, and say once which rows failed.
+
+    If the only row failed, raise, unless a `partial` result is of use.
+    """
     frame = frame.assign(status=pd.array(LABELS, dtype="str").take(np.asarray(status)))
     failed = frame[frame["status"] != "ok"]
     if failed.empty:
@@ -48,7 +53,7 @@ def with_status(frame: pd.DataFrame, status: Int[np.ndarray, " row"], what: str)
             for key, rows in group.groupby(keys, sort=False)
         ]
         reasons.append(f"{listing(places)}: {MEANINGS[Status(LABELS.index(label))]} ({label})")
-    if len(frame) == 1:
+    if len(frame) == 1 and not partial:
         raise InputError(f"No {what} for {reasons[0]}.")
     note(f"No {what} for {len(failed):,} of {len(frame):,} rows. {'; '.join(reasons)}.")
     return frame

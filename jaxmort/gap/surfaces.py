@@ -105,7 +105,12 @@ class CoherentSurface(AnySurface):
         self.omega = checked_omega(omega, female, male)
         if isinstance(self.rho, ByAge):
             end = self.rho.rate.end()
-            refuse(self.omega, lambda w: w > end, f"rho(x) ends at age {end:g}, so omega cannot exceed that")
+            refuse(
+                self.omega,
+                lambda w: w > end,
+                "An array is rho(x) by single age; for several rates, use sweep or jax.vmap. "
+                f"This rho(x) ends at age {end:g}, so omega cannot exceed that",
+            )
 
     def rates(self, x: Rates, t: Scalar) -> tuple[Rates, Rates]:
         factor = jnp.exp(-(self.rho.rate.hazard(x) * t if isinstance(self.rho, ByAge) else self._total(t)))

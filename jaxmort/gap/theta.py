@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmort.gap.surfaces import AnySurface
+from jaxmort.gap.surfaces import AnySurface, CoherentSurface
 from jaxmort.gap.times import spanning_times
 from jaxmort.laws.schedule import checked_age
 from jaxmort.lifetable.recurrence import Expectancy
@@ -55,7 +55,8 @@ def checked_surface_age(surface: AnySurface, age: ArrayLike) -> Batch:
     """The age as an array, or an error if either argument is not what it should be."""
     if not isinstance(surface, AnySurface):
         raise InputError(f"Expected a CoherentSurface or a Surface, not {type(surface).__name__}.")
-    return checked_age(age, surface.omega)
+    schedules = (surface.female, surface.male) if isinstance(surface, CoherentSurface) else ()
+    return checked_age(age, surface.omega, *schedules)
 
 
 def difference(female: Expectancy, male: Expectancy) -> SexGap:

@@ -57,7 +57,8 @@ def poisson_loglik(
     used = (exposed > 0) & ~jnp.isnan(dead)
     dead = jnp.where(used, dead, 0)
     expected = jnp.where(used, exposed, 0) * jnp.where(used, mu, 0)
-    return jnp.sum(dead * jnp.log(jnp.where(dead > 0, expected, 1)) - expected - gammaln(dead + 1), axis=-1)
+    log_expected = jnp.log(jnp.where((dead > 0) | (expected > 0), expected, 1))
+    return jnp.sum(dead * log_expected - expected - gammaln(dead + 1), axis=-1)
 
 
 def fit_law(
@@ -203,7 +204,9 @@ def _problem(
         if exposures is None:
             return jnp.sum(jnp.where(used, excess**2 / 2, 0))
         # D (exp(r) - 1 - r) keeps its digits near the fit, where E mu - D - D r would lose them.
-        terms = jnp.where(observed > 0, observed * (jnp.expm1(excess) - excess), exposures * jnp.exp(fitted))
+        some = observed * (jnp.expm1(excess) - excess)
+        # The second term is 0, but it is how the parameters respond to a first death in the cell.
+        terms = jnp.where(observed > 0, some, exposures * jnp.exp(fitted) - observed * fitted)
         return jnp.sum(jnp.where(used, terms, 0))
 
     def information(vector: Vector) -> Float[Array, "parameter parameter"]:

@@ -10,7 +10,7 @@ from jaxmort.laws.parametric import Kannisto
 from jaxmort.numerics.batching import Rows, over_batch, own_axes
 from jaxmort.numerics.linalg import positive_inverse
 
-FIRST_AGE, LATEST_START, FEW_DEATHS = 80, 95, 100
+FIRST_AGE, LATEST_START, OPEN_AGE, FEW_DEATHS = 80, 95, 110, 100
 
 
 class _BySex(eqx.Module):

@@ -37,6 +37,10 @@ class Schedule(eqx.Module):
         """Where one item is not smooth."""
         return Texture(panel_years=1)
 
+    def start(self) -> float:
+        """The age below which the schedule is not defined."""
+        return 0.0
+
     def end(self) -> float:
         """The age beyond which the schedule is not defined."""
         return np.inf
@@ -56,9 +60,11 @@ class Schedule(eqx.Module):
     ) -> Float[Array, "*batch"]:
         """Life expectancy at `age`, truncated at `omega`: by default 110, or where a table ends."""
         end = checked_omega(omega, self)
-        return _life_expectancy(self, checked_age(age, end), end)
+        return _life_expectancy(self, checked_age(age, end, self), end)
 
     def __mul__(self, ratio: Any) -> "Schedule":
+        if not callable(ratio):
+            refuse(ratio, lambda c: c < 0, "A ratio of death rates cannot be negative")
         return Product(self, as_schedule(ratio))
 
     def __rmul__(self, ratio: Any) -> "Schedule":
@@ -99,6 +105,9 @@ class Tabulated(Schedule):
 
     def texture(self) -> Texture:
         return Texture((jnp.asarray(self.edges, self.rates.dtype),), None)
+
+    def start(self) -> float:
+        return self.edges[0]
 
     def end(self) -> float:
         return self.edges[-1]
@@ -167,6 +176,9 @@ class Product(Schedule):
     def texture(self) -> Texture:
         return self.schedule.texture().merge(self.ratio.texture())
 
+    def start(self) -> float:
+        return max(self.schedule.start(), self.ratio.start())
+
     def end(self) -> float:
         return min(self.schedule.end(), self.ratio.end())
 
@@ -200,10 +212,12 @@ def checked_omega(omega: ArrayLike | None, *schedules: Schedule) -> Float[Array,
     return floats(omega)
 
 
-def checked_age(age: ArrayLike, omega: Float[Array, "*batch"]) -> Float[Array, "..."]:
-    """The age as an array, or an error if it is not between 0 and omega."""
+def checked_age(age: ArrayLike, omega: Float[Array, "*batch"], *schedules: Schedule) -> Float[Array, "..."]:
+    """The age as an array, or an error if it is not between the start of the schedules and omega."""
     limit = np.inf if (values := known(omega)) is None else values.max()
     refuse(age, lambda x: ~((x >= 0) & (x < limit)), "The age must be at least 0 and below omega")
+    start = max((schedule.start() for schedule in schedules), default=0.0)
+    refuse(age, lambda x: x < start, f"A table starts at age {start:g}, so `age` must be at least that")
     return floats(age)
 
 
@@ -218,4 +232,7 @@ def _hazards(schedule: Schedule, ages: _Ages) -> Float[Array, "..."]:
 
 @eqx.filter_jit
 def _life_expectancy(schedule: Schedule, age: Array, omega: Array) -> Float[Array, "*batch"]:
-    return over_batch(lambda one, x, end: one.improved(x, end)(jnp.zeros_like(x)).value, schedule, age, omega)
+    def of_one(one: Schedule, x: Scalar, end: Scalar) -> Scalar:
+        return jnp.where(x <= end, one.improved(x, end)(jnp.zeros_like(x)).value, jnp.nan)
+
+    return over_batch(of_one, schedule, age, omega)

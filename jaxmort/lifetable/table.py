@@ -90,6 +90,7 @@ def life_table(
             Greville's formula for groups from age 15.
         first_age, sex: used by the last two rules only.
     """
+    refuse(radix, lambda l0: ~((l0 > 0) & np.isfinite(l0)), "The radix must be positive and finite")
     return _life_table(*_checked(rates, widths, first_age, method, sex), radix)
 
 
@@ -118,6 +119,7 @@ def _checked(rates: Any, widths: Any, first_age: float, method: str, sex: str) -
         raise unknown("method", method, METHODS)
     if sex not in SEXES:
         raise unknown("sex", sex, SEXES)
+    refuse(first_age, lambda x: ~(x >= 0), "The first age must be at least 0")
     array = rows(rates)
     refuse(rates, lambda m: (m < 0) | np.isinf(m), "Death rates must be finite and not negative")
     count = array.values.shape[-1]

@@ -27,7 +27,13 @@ class UserFunction(eqx.Module):
 
     def __call__(self, x: Float[Array, "*shape"], *args: Any, **named: Any) -> Float[Array, "*shape"]:
         def one(element: Float[Array, ""]) -> Float[Array, ""]:
-            value = jnp.asarray(self.call(self.arrays, element, *args, **named), x.dtype)
+            try:
+                value = jnp.asarray(self.call(self.arrays, element, *args, **named), x.dtype)
+            except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+                raise InputError(
+                    "JAX cannot trace the function. Write it with jax.numpy: jnp.exp in place of np.exp or "
+                    "math.exp, and jnp.where in place of `if`."
+                ) from error
             if value.size != 1:
                 raise InputError(f"The function must give one number for one age or time, not {value.shape}.")
             return value.reshape(())

@@ -120,4 +120,4 @@ def _descend(
 
     origin = jnp.zeros_like(start)
     y, _, near, _ = lax.while_loop(going, step, (origin, optimizer.init(origin), jnp.array(False), 0))
-    return start + unit * y, near
+    return jnp.maximum(start + unit * y, problem.lower), near
