@@ -1,0 +1,1 @@
+"""Time series with exact likelihoods: random walks, ARIMA and ARFIMA."""

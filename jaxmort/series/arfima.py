@@ -1,0 +1,178 @@
+"""Stationary long-memory models, by the exact likelihood of the observed values (Sowell 1992)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmort.series.chunks import fit_in_chunks
+from jaxmort.series.descent import MAX_EVALUATIONS, Descent, descend, start_descent
+from jaxmort.series.estimate import estimate, request
+from jaxmort.series.memory import autocovariances, convolved, fractional_weights
+from jaxmort.series.observed import Series, advanced, as_series, ends, value_at
+from jaxmort.series.polynomials import MAX_ORDER, ROOT_MARGIN, from_partials, monic, to_partials
+from jaxmort.series.process import Process, fitted
+from jaxmort.series.search import free_angles
+
+_MOST_MEMORY = 0.499
+_SHRINK = ROOT_MARGIN ** -np.arange(MAX_ORDER + 1.0)
+
+
+def arfima(series: Any) -> Process:
+    """Fit ARFIMA(p, d, q) around a mean, with 0 <= d < 0.5 and the orders chosen automatically.
+
+    As in Hyndman, Booth and Yasmeen (2013), d is first estimated beside an AR(2), and p and q are those
+    that `auto_arima` finds in the series differenced by it. All parameters are then estimated together,
+    with roots of modulus at least 1.01, and fractional noise alone is kept instead if its AICc is lower.
+    d is the result's `fractional`. Time is the last axis, and NaN marks a missing value.
+    """
+    series = as_series(series)
+    limits = request((MAX_ORDER, 0, MAX_ORDER), False, series.dtype, stepwise=True, corrected=True)
+
+    def fit(p: Any, q: Any, angles: Any) -> Process:
+        return fit_in_chunks(_estimate, series, _Start(p, q, angles, limits.epsilon), times=72)
+
+    none, origin = np.int32(0), np.zeros((*series.shape[:-1], 2 * MAX_ORDER + 1), series.dtype)
+    noise, pilot = fit(none, none, origin), fit(np.int32(2), none, origin)
+    short = fit_in_chunks(estimate, _differenced(series, pilot), limits)
+    return _better(noise, fit(*_start_from(pilot, short)))
+
+
+class _Start(NamedTuple):
+    p: Any
+    q: Any
+    angles: Any
+    epsilon: Any
+
+
+class _Solution(NamedTuple):
+    """The model at one point, and the generalised least squares of the values on a constant."""
+
+    fractional: Float[Array, ""]
+    polynomials: Float[Array, "6 2"]
+    mean: Float[Array, ""]
+    information: Float[Array, ""]
+    log_determinant: Float[Array, ""]
+    innovations: Float[Array, " time"]
+    weights: Float[Array, "2 time"]
+
+
+@jax.jit
+def _differenced(series: Series, pilot: Process) -> Series:
+    """(1 - B)^d (y - mean), with unobserved values at the mean. It serves only to choose the orders."""
+    centred = series - pilot.constant[..., None]
+    weights = fractional_weights(-pilot.fractional, series.shape[-1])
+    return jnp.where(jnp.isnan(centred), jnp.nan, convolved(weights, jnp.nan_to_num(centred)))
+
+
+@jax.jit
+def _start_from(pilot: Process, short: Process) -> tuple[Array, Array, Array]:
+    both = monic(jnp.moveaxis(jnp.stack([-short.ar, short.ma], -2), -1, 0))
+    partials = jnp.moveaxis(to_partials(both, ROOT_MARGIN), 0, -1).reshape(*pilot.fractional.shape, -1)
+    sines = jnp.concatenate([partials, 2 * pilot.fractional[..., None] / _MOST_MEMORY - 1], -1)
+    # At a right angle the gradient vanishes, whichever way the likelihood leans.
+    return short.order[..., 0], short.order[..., 2], jnp.arcsin(jnp.nan_to_num(sines).clip(-0.95, 0.95))
+
+
+@jax.jit
+def _better(noise: Process, full: Process) -> Process:
+    wins = full.aicc < noise.aicc
+    return jax.tree.map(
+        lambda a, b: jnp.where(wins.reshape(wins.shape + (1,) * (a.ndim - wins.ndim)), a, b), full, noise
+    )
+
+
+def _estimate(series: Float[Array, "item time"], start: _Start, used: Int[Array, ""]) -> Process:
+    first, last = ends(series)
+    origin = value_at(series, first)
+    origin += jnp.nanmean(series - origin[:, None], -1)
+    spread = jnp.nanmax(jnp.abs(series - origin[:, None]), -1)
+    exact = spread <= 4 * start.epsilon * jnp.abs(origin)
+    scale = jnp.where(exact, 1, spread)
+    values = (advanced(series, first) - origin[:, None]) / scale[:, None]
+    free = jnp.pad(free_angles(jnp.stack([start.p, start.q])).T, ((0, 0), (0, 1)), constant_values=True)
+    angles = start.angles.astype(series.dtype) * free
+
+    def fit(i: Array) -> tuple[_Solution, Array]:
+        return _maximise(values[i], angles[i], free[i])
+
+    # One series at a time, because batched LAPACK calls can hang.
+    def fill(i: Array, results: Any) -> Any:
+        return jax.tree.map(lambda x, new: x.at[i].set(new), results, fit(i))
+
+    empty = jax.tree.map(lambda x: jnp.zeros((len(series), *x.shape), x.dtype), jax.eval_shape(fit, used))
+    best, converged = lax.fori_loop(0, used, fill, empty)
+    innovations = jnp.where(jnp.isnan(values), jnp.nan, scale[:, None] * best.innovations)
+    innovations = jnp.where(exact[:, None], 0 * values, innovations)
+    best = jax.tree.map(lambda x: jnp.where(exact.reshape(-1, *[1] * (x.ndim - 1)), 0, x), best)
+    latest_first = jnp.nan_to_num(
+        advanced(best.weights[..., ::-1], (series.shape[-1] - 1 - last + first)[:, None])
+    )
+    mean = origin + scale * best.mean
+    return fitted(
+        series,
+        advanced(innovations, -first),
+        log_determinant=best.log_determinant,
+        coefficients=start.p + start.q + 2,
+        constant_variance=1 / jnp.where(exact, 1, best.information),
+        exact=exact,
+        converged=converged | exact,
+        order=jnp.stack([start.p, 0 * start.p, start.q], -1),
+        ar=0 - best.polynomials[:, 1:, 0],
+        ma=best.polynomials[:, 1:, 1],
+        fractional=best.fractional,
+        constant=mean,
+        level=mean,
+        memory=latest_first * jnp.stack([scale, -jnp.ones_like(scale)], -1)[..., None],
+    )
+
+
+def _maximise(
+    values: Float[Array, " time"], angles: Float[Array, " 11"], free: Bool[Array, " 11"]
+) -> tuple[_Solution, Bool[Array, ""]]:
+    def step(carry: tuple[Descent, _Solution]) -> tuple[Descent, _Solution]:
+        now, kept = carry
+        loss, gradient, solution = _evaluate(values, now.point + now.step)
+        now, accepted = descend(now, loss, jnp.where(free, gradient, 0))
+        taken = accepted | (now.evaluations == 1)
+        return now, jax.tree.map(lambda new, old: jnp.where(taken, new, old), solution, kept)
+
+    def going(carry: tuple[Descent, _Solution]) -> Bool[Array, ""]:
+        count = carry[0].evaluations
+        return (count == 0) | (~carry[0].converged() & (count < MAX_EVALUATIONS))
+
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(_evaluate, values, angles)[2])
+    start = start_descent(angles, (~jnp.isnan(values)).sum().astype(values.dtype) / 2)
+    end, solution = lax.while_loop(going, step, (start, empty))
+    return solution, end.converged()
+
+
+@jax.jit
+def _evaluate(values: Float[Array, " time"], angles: Float[Array, " 11"]) -> tuple[Array, Array, _Solution]:
+    """The concentrated negative log-likelihood and its gradient. A missing value gets a row of the identity."""
+    seen, time = ~jnp.isnan(values), np.arange(len(values))
+    pairs, identity = seen[:, None] & seen, jnp.eye(len(values), dtype=values.dtype)
+
+    def covariance(angles: Array) -> tuple[Array, tuple[Array, Array]]:
+        sines = jnp.sin(angles)
+        d = _MOST_MEMORY * (1 + sines[-1]) / 2
+        both = from_partials(sines[:-1].reshape(2, MAX_ORDER).T)[0] * _SHRINK[:, None].astype(d.dtype)
+        lags = autocovariances(d, both[:, 0], both[:, 1], len(values))
+        return jnp.where(pairs, lags[abs(time[:, None] - time)], identity), (d, both)
+
+    matrix, to_angles, (d, both) = jax.vjp(covariance, angles, has_aux=True)
+    root = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    whiten = solve_triangular(root, identity, lower=True)
+    own, unit = jnp.stack([jnp.where(seen, values, 0), seen.astype(values.dtype)]) @ whiten.T
+    mean = own @ unit / (unit @ unit)
+    innovations = own - mean * unit
+    squares, count = innovations @ innovations, seen.sum().astype(values.dtype)
+    log_determinant = 2 * jnp.log(jnp.diagonal(root)).sum()
+    weights = jnp.stack([innovations, unit]) @ whiten
+    (gradient,) = to_angles((whiten.T @ whiten - count / squares * jnp.outer(weights[0], weights[0])) / 2)
+    solution = _Solution(d, both, mean, unit @ unit, log_determinant, innovations, weights)
+    return (count * jnp.log(squares) + log_determinant) / 2, gradient, solution

@@ -1,0 +1,99 @@
+"""Running an iterative fit on any number of series of any length, with one compilation and all devices."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
+
+from jaxmort.series.observed import Series
+from jaxmort.series.process import Process
+
+# A kernel takes series (item, time), options for each item, and the number of items that are not padding.
+Kernel = Callable[[Array, Any, Array], Process]
+
+_ROWS = 512
+
+
+def fit_in_chunks(kernel: Kernel, series: Series, options: Any, *, times: int = 128) -> Process:
+    """`kernel` on every series. The leaves of `options` broadcast to the batch, or add axes to it.
+
+    Known values go to the devices in chunks of a fixed shape, padded with NaN to a multiple of `times`. Traced values become part of
+    the caller's program. The arithmetic is in JAX's widest float, because the filter cancels digits.
+    """
+    batch = series.shape[:-1]
+    # Under `jit` even a known series has to be fitted inside the trace.
+    traced = any(
+        isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((series, options, jax.device_put(0)))
+    )
+    xp: Any = jnp if traced else np
+    rows = xp.asarray(series, jnp.result_type(float)).reshape(-1, series.shape[-1])
+
+    def by_item(x: Any) -> Any:
+        own = np.shape(x)[len(batch) :]
+        return xp.broadcast_to(x, batch + own).reshape(-1, *own)
+
+    options = jax.tree.map(by_item, options)
+    process = _traceable(kernel)(rows, options) if traced else _on_devices(kernel, rows, options, times)
+
+    def restore(x: Any) -> Array:
+        dtype = series.dtype if jnp.issubdtype(x.dtype, jnp.floating) else x.dtype
+        return jax.device_put(x.reshape(batch + x.shape[1:]).astype(dtype))
+
+    return jax.tree.map(restore, process)
+
+
+def in_one_batch(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn` of arrays whose first axis counts items, which `vmap` lengthens instead of adding an axis."""
+    folded = custom_vmap(fn)
+
+    @folded.def_vmap
+    def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        def fold(x: Array, mapped: bool) -> Array:
+            x = x if mapped else jnp.broadcast_to(x, (size, *x.shape))
+            return x.reshape(-1, *x.shape[2:])
+
+        results = folded(*jax.tree.map(fold, arguments, tuple(batched)))
+        unfolded = jax.tree.map(lambda x: x.reshape(size, -1, *x.shape[1:]), results)
+        return unfolded, jax.tree.map(lambda _: True, results)
+
+    return folded
+
+
+@cache
+def _traceable(kernel: Kernel) -> Callable[[Array, Any], Process]:
+    return jax.jit(in_one_batch(lambda rows, options: kernel(rows, options, jnp.int32(len(rows)))))
+
+
+@cache
+def _sharded(kernel: Kernel) -> Callable[..., Process]:
+    mesh, split = Mesh(np.array(jax.local_devices()), ("devices",)), PartitionSpec("devices")
+
+    def on_device(rows: Array, options: Any, used: Array) -> Process:
+        return kernel(rows, options, used[0])
+
+    return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
+
+
+def _on_devices(kernel: Kernel, rows: np.ndarray, options: Any, multiple: int) -> Process:
+    devices, (count, times) = jax.local_device_count(), rows.shape
+    rows = np.pad(rows, ((0, 0), (0, -times % multiple)), constant_values=np.nan)
+    running = []
+    for items in np.array_split(np.arange(count), -(-count // (devices * _ROWS))):
+        # Dealt like cards, so that neighbours, which tend to be equally hard, go to different devices.
+        turn = np.arange(len(items))
+        places = turn % devices * _ROWS + turn // devices
+        source = np.full(devices * _ROWS, items[0])
+        source[places] = items
+        used = np.bincount(turn % devices, minlength=devices).astype(np.int32)
+        chunk = jax.tree.map(lambda x, source=source: x[source], (rows, options))
+        running.append((_sharded(kernel)(*chunk, used), places))
+    parts = [jax.tree.map(lambda x, places=places: np.asarray(x)[places], part) for part, places in running]
+    process = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+    return replace(process, residuals=process.residuals[:, :times], memory=process.memory[..., :times])
