@@ -49,6 +49,5 @@ def print_machine() -> None:
     name = next(
         (line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.machine()
     )
-    print(
-        f"{name}, {os.cpu_count()} cores; {jax.devices()}; jaxmort {jaxmort.__version__}, JAX {jax.__version__}"
-    )
+    versions = f"jaxmort {jaxmort.__version__}, JAX {jax.__version__}"
+    print(f"{name}, {os.cpu_count()} cores; {jax.devices()}; {versions}")

@@ -31,7 +31,7 @@ def connect(
     *,
     timeout: int = 100,
 ) -> int:
-    """Join the other processes of a job, after which `sweep` shares its work among them. Returns this one's id.
+    """Join a job's other processes, among which `sweep` then shares its work. Returns this one's id.
 
     Call it before anything is computed. Under SLURM or MPI it needs no arguments.
 
@@ -73,8 +73,8 @@ def connect(
         )
     except (RuntimeError, ValueError, ImportError) as error:
         raise InputError(
-            f"Could not join the other processes: {error} Connect once, before computing anything; under MPI, "
-            "install mpi4py or name the coordinator."
+            f"Could not join the other processes: {error} Connect once, before computing anything; "
+            "under MPI, install mpi4py or name the coordinator."
         ) from error
     return process_id
 

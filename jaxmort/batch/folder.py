@@ -65,8 +65,8 @@ class Folder:
         exists = (self.path / MANIFEST).exists()
         if exists and not resume and not overwrite:
             raise InputError(
-                f"{self.path} already holds a sweep. Give resume=True to finish it, overwrite=True to replace it, "
-                "or another folder."
+                f"{self.path} already holds a sweep. Give resume=True to finish it, "
+                "overwrite=True to replace it, or another folder."
             )
         if exists and resume:
             part_size = self._check_same_job()
@@ -148,8 +148,8 @@ class Folder:
         # Another version of jaxmort or JAX traces the same function differently; then its rows decide.
         if differing and not (differing == ["function"] and updated and self._rows_agree(part_size)):
             raise InputError(
-                f"{self.path} holds a different job, with {_WHAT_DIFFERS[differing[0]]}. Repeat that job exactly "
-                "to resume it, or choose another folder."
+                f"{self.path} holds a different job, with {_WHAT_DIFFERS[differing[0]]}. "
+                "Repeat that job exactly to resume it, or choose another folder."
             )
         return part_size
 

@@ -89,11 +89,15 @@ class Spaced(Scenarios):
 
 
 class Crossed(Scenarios):
-    """Every combination of one scenario from each factor, the last varying fastest."""
+    """Every combination of one scenario from each factor, the last varying fastest.
 
-    def __init__(self, factors: Sequence[Scenarios]) -> None:
+    `order` lists the names as their columns should stand.
+    """
+
+    def __init__(self, factors: Sequence[Scenarios], order: Sequence[str] | None = None) -> None:
         self.factors = tuple(factors)
         self.names = tuple(name for factor in factors for name in factor.names)
+        self.names = self.names if order is None else tuple(sorted(self.names, key=order.index))
         self.size = math.prod(factor.size for factor in factors)
         if twice := sorted({name for name in self.names if self.names.count(name) > 1}):
             raise InputError(f"{listing(twice)} is given twice. Each name belongs to one axis.")
@@ -113,7 +117,7 @@ class Crossed(Scenarios):
                 repeats: Any = np.diff(np.clip(np.arange(first, last + 2) * stride, start, stop))
                 values = {name: np.repeat(column, repeats) for name, column in values.items()}
             columns |= values
-        return columns
+        return {name: columns[name] for name in self.names}
 
     def fingerprint(self) -> str:
         return digest([factor.fingerprint() for factor in self.factors])
@@ -159,6 +163,8 @@ def _cycle(factor: Scenarios, first: int, count: int) -> Columns:
 
 
 def _axis(name: str, values: Any) -> Scenarios:
+    if isinstance(values, range) and len(values) > 2**20:
+        return Spaced(name, values[0], values[-1], len(values))
     labels = tuple(map(str, values)) if isinstance(values, Mapping) else None
     items = list(values.values()) if isinstance(values, Mapping) else values
     if isinstance(items, eqx.Module):

@@ -137,7 +137,9 @@ def _into_memory(job: Job, numbers: Sequence[int], size: int, progress: bool | N
 
     def mine() -> pd.DataFrame:
         # Gathering makes copies, and a message between processes holds at most 2 GB.
-        remedy = "Stream them to a folder with out=FOLDER, or keep only reductions of them (reduce=)."
+        remedy = (
+            "Stream them to a folder with out=FOLDER, or keep only a reduction of them, such as a maximum."
+        )
         check_memory(count, count * job.row_bytes * (1 if processes == 1 else 4), remedy)
         if processes > 1 and count * job.row_bytes > processes * 2**30:
             raise InputError(f"{count:,} scenarios are too many to send between processes. {remedy}")
@@ -171,7 +173,7 @@ def _reduced(job: Job, frames: Iterable[pd.DataFrame], reductions: dict[str, Red
 
 
 def _into_folder(folder: Folder, size: int, resume: bool, overwrite: bool, progress: bool | None) -> int:
-    """Compute the missing parts. Returns the size of a part, which a resumed sweep takes from its manifest."""
+    """Compute the missing parts. Returns a part's size, which a resumed sweep takes from its manifest."""
     job, leading = folder.job, cluster.position()[0] == 0
     with contextlib.ExitStack() as stack:
 

@@ -18,6 +18,11 @@ from jaxmort.cli.cache import use_compilation_cache
 from jaxmort.messages import InputError, Note, unknown
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+_KEYWORD = re.compile(
+    r"""(?<![\w/.'"-]) (?P<name> [a-z_]+(?==) | [a-z]+(_[a-z]+)+\b(?![./]\w) )
+    (= (?P<value> \w+ | "[^"]*" | '[^']*' )? )?""",
+    re.VERBOSE,
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -116,5 +121,4 @@ def _in_flags(message: str, flags: set[str]) -> str:
             return flag if value == "True" else f"--no-{flag[2:]}"
         return f"{flag} {value}".strip()
 
-    keyword = r"""(?<![\w/.'"-])(?P<name>[a-z_]+(?==)|[a-z]+(_[a-z]+)+\b(?![./]\w))(=(?P<value>\w+|"[^"]*"|'[^']*')?)?"""
-    return re.sub(keyword, as_flag, message)
+    return _KEYWORD.sub(as_flag, message)

@@ -84,6 +84,14 @@ def add_curve(parser: argparse.ArgumentParser) -> None:
     add_age(parser)
 
 
+def add_device(parser: Any) -> None:
+    """`--device` and `--precision`."""
+    parser.add_argument(
+        "--device", metavar="NAME", help="cpu, gpu or gpu:N (default: all GPUs, or else the CPU)"
+    )
+    parser.add_argument("--precision", choices=["float64", "float32"], help="default: float64")
+
+
 def read(args: argparse.Namespace, **options: Any) -> "Mortality":
     """The populations and ages that the options select, in all years."""
     import jaxmort

@@ -1,4 +1,4 @@
-"""One self-contained HTML page on the sex gap, with its tables as CSV beside it."""
+"""An HTML page on the sex gap, with its tables as CSV."""
 
 import argparse
 
