@@ -14,6 +14,8 @@ class Status(IntEnum):
     NO_DATA = 2
     NOT_FINITE = 3
     NO_MAXIMUM = 4
+    TOO_SHORT = 5
+    OUT_OF_REACH = 6
 
 
 LABELS = tuple(status.name.lower() for status in Status)
@@ -22,6 +24,8 @@ MEANINGS = {
     Status.NO_DATA: "cells that the result needs are missing",
     Status.NOT_FINITE: "the arithmetic left the finite numbers",
     Status.NO_MAXIMUM: "the gap has no highest point",
+    Status.TOO_SHORT: "the window has too few periods for the model",
+    Status.OUT_OF_REACH: "the method cannot meet the target",
 }
 
 
