@@ -1,0 +1,66 @@
+"""The first step of the functional models: each period's log rates, smoothed over age."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmort.models.window import Grid, Window
+from jaxmort.numerics.count_splines import smooth_log_rates
+
+Surface = Float[Array, "sex year age"]
+
+FEWEST_AGES = 5
+# An open group's rate is far above the curve at its first age, unless that age is very high.
+OPEN_GROUP_JOINS_AT = 100
+# Keeps a long run of zeros from pulling the curve to minus infinity.
+FEWEST_DEATHS = 0.01
+
+
+def smoothed(window: Window, monotone_from: int | None = 65) -> Surface:
+    """A penalised spline in age^0.4, weighted by deaths, that does not fall after age `monotone_from`.
+
+    This is the smoothing of Hyndman and Ullah (2007). The weights are the expected deaths, not the observed
+    ones, so that a cell with no deaths counts. Each period is smoothed from its own cells alone. An open
+    group below age 100 stays as observed, and so do fewer than five ages.
+    """
+    grid, log_rates = window.grid, jnp.asarray(window.log_rates)
+    count = len(grid.ages) - (np.isinf(grid.widths[-1]) and grid.ages[-1] < OPEN_GROUP_JOINS_AT)
+    if count < FEWEST_AGES:
+        return log_rates
+    ages = np.array(grid.ages[:count]) + (_closed_widths(grid)[:count] - 1) / 2
+    first = count if monotone_from is None else int(np.searchsorted(grid.ages[:count], monotone_from))
+    x = tuple((ages**0.4).tolist())
+    deaths, exposures = (cells[..., :count].reshape(-1, count).T for cells in _counts(window))
+    curves = smooth_log_rates(
+        x,
+        deaths,
+        exposures,
+        rising_from=x[first] if first < count else np.inf,
+        dispersion=np.inf if window.deaths is None else 1.0,
+    )
+    # The spline's constraint is a stiff spring, which gives way in the sixth decimal.
+    curves = (
+        jnp.concatenate([curves[:first], lax.cummax(curves[first:], axis=0)]) if first < count else curves
+    )
+    surface = jnp.concatenate(
+        [curves.T.reshape(*log_rates.shape[:2], count), log_rates[..., count:]], axis=-1
+    )
+    return jnp.where(window.present[None, :, None], surface, 0)
+
+
+def _closed_widths(grid: Grid) -> Float[np.ndarray, " age"]:
+    return np.where(np.isinf(grid.widths), grid.widths[-2], grid.widths)
+
+
+def _counts(window: Window) -> tuple[Surface, Surface]:
+    """Positive deaths and exposures. For rates alone, they are those of each period's stationary population."""
+    rates = jnp.exp(window.log_rates)
+    if window.deaths is None or window.exposures is None:
+        widths = jnp.asarray(_closed_widths(window.grid), rates.dtype)[None, None]
+        hazard = jnp.cumsum(rates * widths, axis=-1) - rates * widths / 2
+        exposures = widths * jnp.maximum(jnp.exp(-hazard), 1e-3)
+        return rates * exposures, exposures
+    exposed = window.exposures > 0
+    deaths = jnp.where(window.deaths > 0, window.deaths, FEWEST_DEATHS)
+    return deaths, jnp.where(exposed, window.exposures, deaths / rates)
