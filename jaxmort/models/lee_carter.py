@@ -1,32 +1,136 @@
 """Lee and Carter (1992): log m(x, t) = a(x) + b(x) k(t), by singular value decomposition."""
 
-from typing import ClassVar
+from collections.abc import Callable
+from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from jaxmort.models.protocol import Model, Terms
+from jaxmort.lifetable.table import life_expectancy
+from jaxmort.messages import unknown
+from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.terms import Factors, Index, own_sex
 from jaxmort.models.window import Window
+from jaxmort.numerics.bilinear import Bilinear
 from jaxmort.numerics.low_rank import leading_terms
+from jaxmort.numerics.roots import bracketed_root
+
+ADJUSTMENTS = ("none", "deaths", "deaths-by-age", "e0")
+UNMATCHED = "in some years no k gives the match that `adjust` asks for, so those keep their unadjusted k."
+# Where a root is looked for, as the largest change that it makes to a log rate.
+_REACH = np.array([-4, -2, -1, -0.25, 0, 0.25, 1, 2, 4])
+
+ByAge = Float[Array, " age"]
+Scalar = Float[Array, ""]
 
 
 class LeeCarter(Model):
-    """Each sex on its own. b sums to 1, and k is a random walk with drift."""
+    """Each sex on its own. a is the mean log rate, b sums to 1, and k is a random walk with drift.
 
-    name: ClassVar[str] = "lee-carter"
+    Attributes:
+        adjust: what each year's k is then re-estimated to match, with no re-centring. `"deaths"` is the
+            total of deaths (Lee and Carter), `"deaths-by-age"` the Poisson likelihood (Booth, Maindonald
+            and Smith 2002), and `"e0"` life expectancy at the first age (Lee and Miller 2001), with
+            the `hmd` rule for the time lived in the year of death.
+    """
+
+    adjust: str = eqx.field(static=True, default="none")
+
+    def __check_init__(self) -> None:
+        if self.adjust not in ADJUSTMENTS:
+            raise unknown("adjustment", self.adjust, ADJUSTMENTS)
+
+    @property
+    def name(self) -> str:
+        return "lee-carter"
+
+    def needs(self) -> Needs:
+        return Needs(counts=self.adjust.startswith("deaths"))
 
     def terms(self, window: Window) -> Terms:
-        a, centred = window.centre(window.log_rates)
-        k, b = jax.vmap(first_term)(centred)
-        labels = tuple(Index("k", sex, "drift") for sex in window.grid.sexes)
-        part = Factors.of(window.log_rates, a, own_sex(b[:, None]), window.as_series(k), labels)
-        return Terms((part,), jnp.full(len(a), 2.0 * a.shape[-1] + window.present.sum() - 2), jnp.int32(0))
+        term, remarks = svd_terms(window, window.log_rates), {}
+        if self.adjust != "none":
+            term, matched = self._adjusted(window, term)
+            remarks = {UNMATCHED: ~matched}
+        part, parameters = own_factors(window, term)
+        return Terms((part,), parameters, jnp.int32(0), remarks)
+
+    def _adjusted(self, window: Window, term: Bilinear) -> tuple[Bilinear, Bool[Array, ""]]:
+        def of_year(
+            a: ByAge, b: ByAge, k: Scalar, present: Array, log_rates: ByAge, deaths: ByAge, exposures: ByAge
+        ) -> tuple[Scalar, Array]:
+            if self.adjust == "e0":
+                widths, rates = np.array(window.grid.widths), jnp.exp(log_rates)
+                if deaths is not None:  # The observed expectancy needs no stand-in for a zero.
+                    rates = jnp.where((deaths == 0) & (exposures > 0) & np.isfinite(widths), 0, rates)
+                expectancy = partial(
+                    life_expectancy, widths=widths, first_age=window.grid.ages[0], method="hmd"
+                )
+                target = expectancy(rates)
+
+            def mismatch(k: Scalar) -> Scalar:
+                fitted = jnp.exp(a + b * k)
+                if self.adjust == "e0":
+                    return expectancy(fitted) - target
+                return jnp.sum((1 if self.adjust == "deaths" else b) * (exposures * fitted - deaths))
+
+            return _nearest_root(mismatch, k, 1 / jnp.maximum(jnp.abs(b).max(), 1e-9), present)
+
+        of_sex = jax.vmap(of_year, (None, None, 0, 0, 0, 0, 0))
+        k, found = jax.vmap(of_sex, (0, 0, 0, None, 0, 0, 0))(
+            *term, window.present, window.log_rates, window.deaths, window.exposures
+        )
+        return term._replace(k=k), jnp.all(found | ~window.present[None])
 
 
-def first_term(centred: Float[Array, "year age"]) -> tuple[Float[Array, " year"], Float[Array, " age"]]:
-    """The leading singular term as k and b, with b summing to 1."""
-    (k,), (b,) = leading_terms(centred, 1)
-    total = jnp.where(b.sum() > 1e-9, b.sum(), 1)
-    return k * total, b / total
+def svd_terms(window: Window, values: Float[Array, "sex year age"]) -> Bilinear:
+    """For each sex, the mean over the periods present and the leading singular term of the rest."""
+
+    def of_one(a: ByAge, centred: Float[Array, "year age"]) -> Bilinear:
+        (k,), (b,) = leading_terms(centred, 1)
+        return summing_to_one(Bilinear(a, b, k))
+
+    return jax.lax.map(lambda one: of_one(*one), window.centre(values))
+
+
+def summing_to_one(term: Bilinear) -> Bilinear:
+    """The same term with b summing to 1. A b that sums to 0 is left as it is."""
+    total = term.b.sum()
+    total = jnp.where(jnp.abs(total) > 1e3 * jnp.finfo(total.dtype).eps * jnp.abs(term.b).sum(), total, 1)
+    return Bilinear(term.a, term.b / total, term.k * total)
+
+
+def term_parameters(window: Window) -> Scalar:
+    """How many free parameters one b(x) k(t) has, beside a(x)."""
+    return (len(window.grid.ages) + window.present.sum() - 2).astype(window.log_rates.dtype)
+
+
+def own_factors(window: Window, term: Bilinear) -> tuple[Factors, Float[Array, " sex"]]:
+    """The Lee-Carter model with these terms by sex, and its free parameters."""
+    labels = tuple(Index("k", sex, "drift") for sex in window.grid.sexes)
+    part = Factors.of(window.log_rates, term.a, own_sex(term.b[:, None]), window.as_series(term.k), labels)
+    return part, jnp.full(len(labels), len(window.grid.ages) + term_parameters(window))
+
+
+def _nearest_root(
+    fn: Callable[[Scalar], Scalar], start: Scalar, unit: Scalar, wanted: Bool[Array, ""]
+) -> tuple[Scalar, Bool[Array, ""]]:
+    """The root nearest to `start`, or `start` if none is within reach. Where b changes sign there can be two."""
+    points = start + unit * jnp.asarray(_REACH, start.dtype)
+    values = jax.vmap(fn)(points)
+    left, right = values[:-1], values[1:]
+    crosses = (left * right <= 0) & (left != right)
+    crossing = points[:-1] + jnp.diff(points) * left / jnp.where(crosses, left - right, 1)
+    i = jnp.argmin(jnp.where(crosses, jnp.abs(crossing - start), jnp.inf))
+    rising = left[i] < right[i]
+    wanted &= crosses.any()
+    root, found = bracketed_root(
+        lambda k: jax.jvp(fn, (k,), (jnp.ones_like(k),)),
+        points[i + ~rising],
+        points[i + rising],
+        wanted=wanted,
+    )
+    return jnp.where(wanted & found, root, start), wanted & found

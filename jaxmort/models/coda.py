@@ -1,0 +1,144 @@
+"""Oeppen (2008) and Bergeron-Boucher and others (2017): Lee-Carter on the life table's deaths.
+
+The deaths d(x) of a year sum to 1, so they are modelled as a composition, in centred log-ratios (clr).
+Where the last age is closed, those who survive it are one more part. Where it is open, d says nothing
+of its rate. So that there is one coordinate an age in either case, the last part is left out (log-ratios
+sum to 0), and an open group's log rate takes its place.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmort.messages import InputError, unknown
+from jaxmort.models.groups import GROUPS, beside, common_and_own, group_of
+from jaxmort.models.lee_carter import term_parameters
+from jaxmort.models.protocol import Model, Needs, Terms
+from jaxmort.models.terms import Factors, Index, own_sex
+from jaxmort.models.window import Cells, Window
+from jaxmort.numerics.bilinear import Bilinear
+from jaxmort.numerics.low_rank import leading_terms
+from jaxmort.numerics.status import Status, first_failure
+
+ByAge = Float[Array, "*rest age"]
+
+
+class Composition(Factors):
+    """Factors on the log-ratios of life-table deaths."""
+
+    widths: tuple[float, ...] = eqx.field(static=True, kw_only=True)
+
+    def link(self, linear: Float[Array, "sex time age"]) -> Float[Array, "sex time age"]:
+        return to_log_rates(linear, self.widths)
+
+
+class Coda(Model):
+    """clr d(x, t) = a(x) + b(x) k(t), with k a random walk with drift, each sex on its own.
+
+    b has length 1 over the parts and points towards old age, so k rises as deaths are postponed. An open
+    group's log rate is regressed on the same indices.
+
+    Attributes:
+        common: a group, as in `LiLee`. Its term B(x) K(t) is taken out first and has the drift; k is then
+            a stationary AR(1) with a mean.
+    """
+
+    common: str | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.common is not None and self.common not in GROUPS:
+            raise unknown("group", self.common, GROUPS)
+
+    @property
+    def name(self) -> str:
+        return "coda" if self.common is None else f"coda-{self.common}"
+
+    def needs(self) -> Needs:
+        return Needs(both_sexes=self.common == "sex", benchmark=self.common == "country")
+
+    def terms(self, window: Window) -> Terms:
+        widths, sexes = window.grid.widths, window.grid.sexes
+        if np.isinf(widths[0]):
+            raise InputError(f"{self.name} needs an age group below the open one. Select more ages.")
+        if self.common is None:
+            observed = _observed(window)
+            own = _terms(window, observed)
+            labels = tuple(Index("k", sex, "drift") for sex in sexes)
+            factors, shared = (own_sex(own.b[:, None]), window.as_series(own.k), labels), jnp.zeros((), int)
+        else:
+            group = group_of(window, self.common)
+            window = beside(window, group)
+            observed = _observed(window)
+            _, loading, index = _terms(group, _observed(group))
+            own = _terms(window, observed - index[:, :, None] * loading[:, None])
+            factors = common_and_own(window, group, (loading, index), (own.b, own.k), "ar1-mean")
+            shared = term_parameters(group) * len(index) / len(sexes)
+        part = Composition.of(observed, own.a, *factors, widths=widths)
+        parameters = jnp.full(len(sexes), len(widths) + term_parameters(window) + shared)
+        return Terms((part,), parameters, first_failure((~window.present[-1], Status.NO_DATA)))
+
+
+def replace_zeros(window: Window) -> Cells:
+    """Log rates after multiplicative replacement (Martín-Fernández and others 2003) in each year's deaths.
+
+    A zero takes the window's stand-in, half a death below age 80, and the year's other counts shrink in
+    proportion so that the total stays, though by no more than half. Rates without counts keep their stand-ins.
+    """
+    if window.deaths is None or window.exposures is None:
+        return window.log_rates
+    zero = window.deaths == 0
+    added = jnp.sum(window.exposures * jnp.exp(window.log_rates), axis=-1, where=zero, keepdims=True)
+    total = window.deaths.sum(axis=-1, keepdims=True)
+    share = jnp.minimum(added / jnp.where(total > 0, total, 1), 0.5)
+    return window.log_rates + jnp.where(zero, 0, jnp.log1p(-share))
+
+
+def to_log_ratios(log_rates: ByAge, widths: tuple[float, ...]) -> ByAge:
+    """The coordinates of these rates' life-table deaths, with a constant hazard in each age group."""
+    n = _closed(widths, log_rates)
+    hazard = n * jnp.exp(log_rates[..., : n.shape[-1]])
+    cumulative = jnp.cumsum(hazard, axis=-1)
+    log_deaths = hazard - cumulative + jnp.log(-jnp.expm1(-hazard))
+    mean = (log_deaths.sum(axis=-1, keepdims=True) - cumulative[..., -1:]) / (n.shape[-1] + 1)
+    return jnp.concatenate([log_deaths - mean, log_rates[..., n.shape[-1] :]], axis=-1)
+
+
+def to_log_rates(coordinates: ByAge, widths: tuple[float, ...]) -> ByAge:
+    """The inverse of `to_log_ratios`: n m(x) = log(1 + d(x) / l(x + n))."""
+    n = _closed(widths, coordinates)
+    parts = _parts(coordinates, widths)
+    deaths = jnp.exp(parts - lax.stop_gradient(parts.max(axis=-1, keepdims=True)))
+    # Far into a forecast, a part can underflow.
+    deaths = jnp.maximum(deaths, jnp.finfo(deaths.dtype).tiny ** 0.9)
+    survivors = lax.cumsum(deaths[..., 1:], axis=deaths.ndim - 1, reverse=True)
+    log_rates = jnp.log(jnp.log1p(deaths[..., :-1] / survivors) / n)
+    return jnp.concatenate([log_rates, coordinates[..., n.shape[-1] :]], axis=-1)
+
+
+def _closed(widths: tuple[float, ...], like: ByAge) -> ByAge:
+    finite = np.array([width for width in widths if np.isfinite(width)])
+    return jnp.asarray(finite.reshape(*[1] * (like.ndim - 1), -1), like.dtype)
+
+
+def _parts(coordinates: ByAge, widths: tuple[float, ...]) -> Float[Array, "*rest part"]:
+    ratios = coordinates[..., : np.isfinite(widths).sum()]
+    return jnp.concatenate([ratios, -ratios.sum(axis=-1, keepdims=True)], axis=-1)
+
+
+def _observed(window: Window) -> Cells:
+    return to_log_ratios(replace_zeros(window), window.grid.widths)
+
+
+def _terms(window: Window, coordinates: Cells) -> Bilinear:
+    def of_one(a: Float[Array, " age"], centred: Float[Array, "year age"]) -> Bilinear:
+        (k,), (b,) = leading_terms(_parts(centred, window.grid.widths), 1)
+        k = jnp.where(b @ jnp.arange(len(b), dtype=b.dtype) < 0, -k, k)
+        # On a log-ratio this regression gives b itself.
+        return Bilinear(a, k @ centred / jnp.where(k @ k > 0, k @ k, 1), k)
+
+    return lax.map(lambda one: of_one(*one), window.centre(coordinates))
