@@ -96,8 +96,12 @@ def windows(
     if missing.any():
         _note_missing(data, populations, years, missing)
     status = np.where(missing.any(axis=(1, 2, 3)) | ~present[:, -1], Status.NO_DATA, Status.OK)
-    grid = Grid(data.sexes, tuple(data.ages.tolist()), tuple(data.widths.tolist()), data.period)
-    return Window(np.where(missing, 0, log_rates), deaths, exposures, present, grid), status  # type: ignore[arg-type]
+    return Window(np.where(missing, 0, log_rates), deaths, exposures, present, grid_of(data)), status  # type: ignore[arg-type]
+
+
+def grid_of(data: Mortality) -> Grid:
+    """The labels that the data's windows share."""
+    return Grid(data.sexes, tuple(data.ages.tolist()), tuple(data.widths.tolist()), data.period)
 
 
 def window_years(last: Int[np.ndarray, " item"], length: int, period: int) -> Int[np.ndarray, "item year"]:

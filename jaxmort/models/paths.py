@@ -1,12 +1,20 @@
 """Log rates after the jump-off: the central forecast, and simulated paths."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxmort.messages import unknown
 from jaxmort.models.terms import Part
+from jaxmort.series.memory import convolved
 from jaxmort.series.process import Process
+
+ERRORS = ("normal", "resampled")
+ByStep = Float[Array, "index step"]
 
 
 def central(
@@ -19,3 +27,117 @@ def central(
         for part, process in zip(parts, processes, strict=True)
     ]
     return sum(summands[1:], summands[0])
+
+
+class Draw(NamedTuple):
+    """All that is random in one path: its indices, and a share in [0, 1) that picks each period's noise."""
+
+    indices: ByStep
+    picks: Float[Array, " step"]
+
+
+class Sampler(eqx.Module):
+    """What the paths of one window have in common. The indices of all its parts are stacked.
+
+    A path's indices are mean + (psi * shocks) + effect z, where * is the causal convolution. Shocks of one
+    period, and the errors z of the drifts, are correlated as the residuals are. A longer horizon extends a
+    path and leaves its first periods as they were.
+
+    Attributes:
+        root: a triangular root of the residuals' correlation matrix.
+        residuals: for resampling, those of the `years` periods that have them all, first; else None.
+    """
+
+    parts: tuple[Part, ...]
+    mean: ByStep
+    psi: ByStep
+    effect: ByStep
+    root: Float[Array, "index index"]
+    residuals: Float[Array, "index time"] | None
+    years: Int[Array, ""]
+
+    @classmethod
+    def of(
+        cls,
+        parts: Sequence[Part],
+        processes: Sequence[Process],
+        horizon: int,
+        *,
+        observed: bool = False,
+        errors: str = "normal",
+        drift_uncertainty: bool = True,
+    ) -> "Sampler":
+        """The sampler of these parts, from their fitted or `observed` jump-off."""
+        if errors not in ERRORS:
+            raise unknown("kind of errors", errors, ERRORS)
+        ahead = [(process.forecast(horizon), *process.response(horizon)) for process in processes]
+        mean, psi, effect = map(jnp.concatenate, zip(*ahead, strict=True))
+        residuals, years = _joint_residuals(processes)
+        correlation = residuals @ residuals.T / jnp.maximum(years, 1).astype(mean.dtype)
+        return cls(
+            tuple(part.from_observed() if observed else part for part in parts),
+            mean,
+            psi,
+            effect * float(drift_uncertainty),
+            _root(jnp.fill_diagonal(correlation, 1, inplace=False)),
+            residuals if errors == "resampled" else None,
+            years,
+        )
+
+    def draw(self, key: PRNGKeyArray) -> Draw:
+        """One path's random numbers."""
+        (count, horizon), dtype = self.mean.shape, self.mean.dtype
+        # A row for the drifts and one for each period. Single precision is ample for a random number.
+        tiny = float(jnp.finfo(jnp.float32).epsneg)
+        numbers = jax.random.uniform(key, (1 + horizon, count + 1), jnp.float32, minval=tiny - 1, maxval=1).T
+        normal = self.root @ (2**0.5 * jax.lax.erf_inv(numbers[1:]).astype(dtype))
+        shares = (numbers[:2, 1:].astype(dtype) + 1) / 2
+        shocks = normal[:, 1:] if self.residuals is None else self.residuals[:, _pick(shares[1], self.years)]
+        return Draw(self.mean + self.effect * normal[:, :1] + convolved(self.psi, shocks), shares[0])
+
+    def log_rates(self, draw: Draw) -> Float[Array, "sex step age"]:
+        """The path from the first period after the jump-off on."""
+        summands, first = [], 0
+        for part in self.parts:
+            future = draw.indices[first : (first := first + len(part.labels))]
+            summands.append(part.projected(future, _error(part.noise, draw.picks)))
+        return sum(summands[1:], summands[0])
+
+
+def _joint_residuals(processes: Sequence[Process]) -> tuple[Float[Array, "index time"], Int[Array, ""]]:
+    """The residuals of the periods in which every index has one, standardised, then zeros; and their count."""
+    times = min(process.residuals.shape[-1] for process in processes)
+    residuals = jnp.concatenate([process.residuals[:, -times:] for process in processes])
+    complete = ~jnp.isnan(residuals).any(axis=0)
+    order = jnp.argsort(~complete, stable=True)
+    kept, count = complete[order][None], jnp.maximum(complete.sum(), 1).astype(residuals.dtype)
+    values = jnp.where(kept, residuals[:, order], 0)
+    values = jnp.where(kept, values - values.sum(axis=1, keepdims=True) / count, 0)
+    variance = jnp.sum(values**2, axis=1, keepdims=True) / count
+    return values / jnp.sqrt(jnp.where(variance > 0, variance, 1)), complete.sum()
+
+
+def _root(correlation: Float[Array, "index index"]) -> Float[Array, "index index"]:
+    """A Cholesky factor that passes over an index which the earlier ones determine."""
+    position = jnp.arange(len(correlation))
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        usable = rest[k, k] > jnp.finfo(rest.dtype).eps ** 0.5
+        column = jnp.where(usable & (position >= k), rest[k] / jnp.sqrt(jnp.where(usable, rest[k, k], 1)), 0)
+        return rest - jnp.outer(column, column), column
+
+    return jax.lax.scan(eliminate, correlation, position)[1].T
+
+
+def _pick(shares: Float[Array, " step"], count: Int[Array, ""]) -> Int[Array, " step"]:
+    return jnp.minimum((shares * count.astype(shares.dtype)).astype(count.dtype), count - 1)
+
+
+def _error(
+    noise: Float[Array, "draw sex age"] | None, picks: Float[Array, " step"]
+) -> Float[Array, "sex step age"] | None:
+    if noise is None:
+        return None
+    padding = jnp.isnan(noise).any(axis=(1, 2))
+    chosen = noise[jnp.argsort(padding, stable=True)[_pick(picks, (~padding).sum())]]
+    return jnp.where(padding.all(), 0, chosen).swapaxes(0, 1)

@@ -6,7 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jaxmort.models.terms import Index
 from jaxmort.series.arfima import arfima
@@ -24,13 +25,28 @@ PROCESSES: dict[str, Callable[[Any], Process]] = {
     "arma": partial(auto_arima, stationary=True, criterion="aic"),
     "arfima": arfima,
 }
+# The iterative fits cut known series into chunks of one shape themselves.
+_CHUNKED = ("arima", "arma", "arfima")
+
+Each = Callable[[Callable[[Any], Any], Any], Any]
+"""Maps a function over the first axis of a pytree."""
 
 
-def fit_processes(indices: Float[Array, "item index time"], labels: Sequence[Index]) -> Process:
+def fit_processes(
+    indices: Float[ArrayLike, "item index time"], labels: Sequence[Index], each: Each = jax.lax.map
+) -> Process:
     """Each index's process, with the axes (item, index). Those of one kind are fitted in one batch."""
-    fits: dict[int, Process] = {}
-    for kind in dict.fromkeys(label.process for label in labels):
-        places = [j for j, label in enumerate(labels) if label.process == kind]
-        batch = PROCESSES[kind](indices[:, places])
-        fits |= {j: jax.tree.map(lambda x, i=i: x[:, i], batch) for i, j in enumerate(places)}
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves, axis=1), *(fits[j] for j in sorted(fits)))
+    xp: Any = np if isinstance(indices, np.ndarray) else jnp
+    indices, kinds = xp.asarray(indices), np.array([label.process for label in labels])
+    items, times = np.shape(indices)[0], np.shape(indices)[-1]
+    fits, places = [], []
+    for kind in dict.fromkeys(kinds.tolist()):
+        places.append(np.flatnonzero(kinds == kind))
+        rows = xp.take(indices, places[-1], axis=1).reshape(-1, times)
+        fits.append(PROCESSES[kind](rows) if kind in _CHUNKED else each(PROCESSES[kind], rows))
+
+    def joined(*leaves: Any) -> Any:
+        by_item = [xp.asarray(x).reshape(items, -1, *x.shape[1:]) for x in leaves]
+        return xp.concatenate(by_item, axis=1)[:, np.argsort(np.concatenate(places))]
+
+    return jax.tree.map(joined, *fits)

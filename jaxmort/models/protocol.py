@@ -1,16 +1,15 @@
 """What every forecasting model is: a specification that fits windows, forecasts and simulates."""
 
 import abc
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxmort.models import paths
-from jaxmort.models.processes import fit_processes
+from jaxmort.models.processes import Each, fit_processes
 from jaxmort.models.terms import Part
 from jaxmort.models.window import Window
 from jaxmort.series.process import Process
@@ -19,12 +18,14 @@ from jaxmort.series.process import Process
 class Terms(NamedTuple):
     """A model's parts for one window, with its free parameters by sex and its status.
 
-    A parameter that the sexes share counts equally towards each.
+    A parameter that the sexes share counts equally towards each. `remarks` are sentences for the user,
+    such as that a fallback was used, each with whether it applies to the window.
     """
 
     parts: tuple[Part, ...]
     parameters: Float[ArrayLike, "*item sex"]
     status: Int[ArrayLike, "*item"]
+    remarks: dict[str, Bool[ArrayLike, "*item"]] | None = None
 
 
 class Estimate(eqx.Module):
@@ -32,8 +33,9 @@ class Estimate(eqx.Module):
 
     parts: tuple[Part, ...]
     processes: tuple[Process, ...]
-    parameters: Float[Array, "*item sex"]
-    status: Int[Array, "*item"]
+    parameters: Float[ArrayLike, "*item sex"]
+    status: Int[ArrayLike, "*item"]
+    remarks: dict[str, Bool[ArrayLike, "*item"]] | None = None
 
 
 class Needs(NamedTuple):
@@ -45,17 +47,13 @@ class Needs(NamedTuple):
     periods: int = 3
 
 
-def _one_by_one(fn: Callable[[Window], Terms], windows: Window) -> Terms:
-    return jax.lax.map(fn, windows)
-
-
 class Model(eqx.Module):
     """A model's specification. Its fields are its options: static, and of the kinds that JSON can hold.
 
     A subclass writes `terms`. The rest follows from the grammar in `terms.py`.
     """
 
-    name: ClassVar[str]
+    name: ClassVar[Any]  # A string, or a property that gives one.
 
     def needs(self) -> Needs:
         """What the data must have."""
@@ -65,13 +63,16 @@ class Model(eqx.Module):
     def terms(self, window: Window) -> Terms:
         """Fit one window. Pure; it raises only if the window's static `grid` does not suit the model."""
 
-    def fit(self, windows: Window, each: Callable[[Any, Window], Terms] = _one_by_one) -> Estimate:
+    def fit(self, windows: Window, each: Each = jax.lax.map) -> Estimate:
         """Fit a batch of windows. `each(fn, windows)` maps a function over their first axis."""
-        parts, parameters, status = each(self.terms, windows)
-        processes = tuple(fit_processes(part.indices, part.labels) for part in parts)
+        parts, parameters, status, remarks = each(self.terms, windows)
+        processes = tuple(fit_processes(part.indices, part.labels, each) for part in parts)
+        xp = (
+            status.__array_namespace__()
+        )  # NumPy's, if `each` gives its arrays: JAX would compile each shape.
         for process in processes:
-            status = jnp.where(status != 0, status, process.status.max(axis=1))
-        return Estimate(parts, processes, jnp.asarray(parameters), jnp.asarray(status))
+            status = xp.where(status != 0, status, process.status.max(axis=1))
+        return Estimate(parts, processes, parameters, status, remarks)
 
     def forecast(
         self, estimate: Estimate, horizon: int, *, observed: bool = False
@@ -79,8 +80,14 @@ class Model(eqx.Module):
         """For one window, the central log rates from the jump-off (step 0), `observed` or fitted, on."""
         return paths.central(estimate.parts, estimate.processes, horizon, observed=observed)
 
+    def sampler(self, estimate: Estimate, horizon: int, **options: Any) -> paths.Sampler:
+        """For one window, what its random paths are made from. The options are those of `Sampler.of`."""
+        return paths.Sampler.of(estimate.parts, estimate.processes, horizon, **options)
+
     def simulate(
-        self, estimate: Estimate, key: PRNGKeyArray, horizon: int, **options: Any
+        self, estimate: Estimate, key: PRNGKeyArray, horizon: int, *, observed: bool = False, **options: Any
     ) -> Float[Array, "sex step age"]:
-        """For one window, one random path of the log rates. The options are those of `paths.simulated`."""
-        return paths.simulated(estimate.parts, estimate.processes, key, horizon, **options)
+        """For one window, one random path of the log rates, from the jump-off (step 0) on."""
+        sampler = self.sampler(estimate, horizon, observed=observed, **options)
+        start = self.forecast(estimate, horizon, observed=observed)[:, :1]
+        return jnp.concatenate([start, sampler.log_rates(sampler.draw(key))], axis=1)

@@ -2,22 +2,35 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 BySex = Float[Array, "sex age"]
 
 
 class Index(NamedTuple):
-    """A time index's name (`k`, `K`, `peak` ...), its sex or `both`, and the key of its `PROCESSES` entry."""
+    """A time index's name (`k`, `K`, `peak` ...), its sex or `both`, and the key of its `PROCESSES` entry.
+
+    `loading` names its age profile in tables. By default that of `k` is `b`, of `K2` `B2`, of `peak` `b_peak`.
+    """
 
     name: str
     sex: str
     process: str
+    loading: str = ""
+
+
+class Term(NamedTuple):
+    """A fitted vector under its name. It runs over each `age`, or each `year` or `cohort` up to the last."""
+
+    name: str
+    sex: str
+    axis: str
+    values: Float[ArrayLike, " position"]
 
 
 class Part(eqx.Module):
@@ -53,6 +66,10 @@ class Part(eqx.Module):
     def of_sex(self, position: int) -> "Part":
         """The part of one sex, with a sex axis of length 1."""
 
+    def named(self, sexes: tuple[str, ...]) -> list[Term]:
+        """The terms to show in a table. It is called on NumPy arrays."""
+        return [Term(i.name, i.sex, "year", k) for i, k in zip(self.labels, self.indices, strict=True)]
+
 
 class Factors(Part):
     """level(s, x) + the sum over j of loadings(j, s, x) indices(j, t).
@@ -69,6 +86,7 @@ class Factors(Part):
     miss: Float[Array, "*item sex age"]
     labels: tuple[Index, ...] = eqx.field(static=True)
     noise: Float[Array, "*item draw sex age"] | None = None
+    level_name: ClassVar[str] = "a"
 
     @classmethod
     def of(
@@ -108,6 +126,19 @@ class Factors(Part):
         s = min(position, len(self.level) - 1)
         cut = {name: getattr(self, name) for name in ("level", "loadings", "miss", "noise")}
         return dataclasses.replace(self, **jax.tree.map(lambda x: x[..., s : s + 1, :], cut))
+
+    def named(self, sexes: tuple[str, ...]) -> list[Term]:
+        def by_age(name: str, values: BySex) -> list[Term]:
+            owners = sexes if len(values) == len(sexes) else ("both",)
+            return [Term(name, sex, "age", x) for sex, x in zip(owners, values, strict=True) if x.any()]
+
+        terms = by_age(self.level_name, self.level)
+        for label, loadings in zip(self.labels, self.loadings, strict=True):
+            default = {"k": "b", "K": "B"}.get(label.name[0], "b_" + label.name[0]) + label.name[1:]
+            profiles = by_age(label.loading or default, loadings)
+            shared = label.sex == "both" and len(profiles) > 1 and (loadings == loadings[0]).all()
+            terms += [profiles[0]._replace(sex="both")] if shared else profiles
+        return terms + super().named(sexes)
 
 
 def own_sex(loadings: Float[Array, "sex term age"]) -> Float[Array, "index sex age"]:

@@ -1,0 +1,148 @@
+"""The file of a saved fit: a zip of `fit.json` and NumPy's .npy arrays. Nothing in it is run.
+
+An object is stored as its class's name and its fields by name, so neither may change once released. A new
+field needs a default. Only the package's own models and their containers can be named.
+"""
+
+import dataclasses
+import importlib
+import io
+import json
+import math
+import os
+import pkgutil
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import jaxmort
+from jaxmort import models
+from jaxmort.batch.memory import available_memory
+from jaxmort.data.mortality import Mortality
+from jaxmort.messages import InputError
+from jaxmort.output import atomically
+from jaxmort.series.process import Process
+
+FORMAT, VERSION, CONTENTS = "jaxmort fit", 1, "fit.json"
+DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    TypeError,
+    ValueError,
+    AttributeError,
+    RuntimeError,
+)
+
+
+def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
+    """Store these values. A crash leaves the old file or the whole new one."""
+    path, arrays = checked_path(path), dict[str, np.ndarray]()
+    stored = {name: _encoded(value, arrays) for name, value in fields.items()}
+    header = {"format": FORMAT, "version": VERSION, "written_by": jaxmort.__version__, "fit": stored}
+    with atomically(path) as file, zipfile.ZipFile(file, "w") as zipped:
+        zipped.writestr(_member(CONTENTS), json.dumps(header, allow_nan=False))
+        for name, array in arrays.items():
+            with zipped.open(_member(name), "w", force_zip64=array.nbytes > 2**30) as member:
+                np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+
+
+def checked_path(path: str | os.PathLike[str]) -> Path:
+    """`path`, or an error if a fit could not be written there."""
+    if (path := Path(path).expanduser()).is_dir():
+        raise InputError(f"{path} is a folder. Name a file for the fit.")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: the folder {path.parent} does not exist.")
+    return path
+
+
+def is_archive(path: Path) -> bool:
+    """Whether the file starts as a saved fit does, even if the rest is damaged."""
+    if not os.path.isfile(path):
+        return False
+    with path.open("rb") as file:
+        start = file.read(30 + len(CONTENTS))
+    return start.startswith(b"PK") and start.endswith(CONTENTS.encode())
+
+
+def read(path: Path) -> dict[str, Any]:
+    """The values that `write` stored. Damage raises one of `DAMAGE`."""
+    with zipfile.ZipFile(path) as zipped:
+        if sum(member.file_size for member in zipped.infolist()) > available_memory():
+            raise InputError(f"{path}: its contents are larger than the free memory.")
+        header = json.loads(zipped.read(CONTENTS))
+        if header["format"] != FORMAT:
+            raise ValueError("it is of another format")
+        if header["version"] > VERSION:
+            raise InputError(
+                f"{path} was saved by jaxmort {header.get('written_by')}, in format {header['version']}. "
+                f"This is {jaxmort.__version__}, which reads formats up to {VERSION}. Upgrade jaxmort."
+            )
+        return {name: _decoded(value, zipped) for name, value in header["fit"].items()}
+
+
+def _member(name: str) -> zipfile.ZipInfo:
+    member = zipfile.ZipInfo(name)  # With no date, so that equal fits give equal files.
+    member.compress_type = zipfile.ZIP_DEFLATED
+    return member
+
+
+def _encoded(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(value, np.ndarray | jax.Array):
+        arrays[name := f"{len(arrays)}.npy"] = np.asarray(value)
+        return {"array": name}
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if type(value) in (tuple, list):
+        return [_encoded(item, arrays) for item in value]
+    if type(value) is dict:
+        return {"entries": {key: _encoded(item, arrays) for key, item in value.items()}}
+    if _storable(name := type(value).__name__) is not type(value):
+        raise InputError(f"Only jaxmort's own models can be saved, and {name} is not part of one.")
+    names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value) if f.init]
+    return {"class": name, "fields": {key: _encoded(getattr(value, key), arrays) for key in names}}
+
+
+def _decoded(value: Any, zipped: zipfile.ZipFile) -> Any:
+    if isinstance(value, list):
+        return tuple(_decoded(item, zipped) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "float" in value:
+        return float(value["float"])
+    if "entries" in value:
+        return {key: _decoded(item, zipped) for key, item in value["entries"].items()}
+    if "array" in value:
+        stream = io.BytesIO(zipped.read(value["array"]))
+        np.lib.format.read_magic(stream)
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+        if dtype.kind not in "biuf":
+            raise ValueError(f"{value['array']} does not hold numbers")
+        flat = np.frombuffer(stream.read(), dtype).astype(dtype.newbyteorder("="))
+        return flat.reshape(shape, order="F" if fortran else "C")
+    if (cls := _storable(value["class"])) is None:
+        raise InputError(
+            f"{zipped.filename} holds a {value['class']!r}, which jaxmort {jaxmort.__version__} does not "
+            "know. If a later release saved it, upgrade jaxmort."
+        )
+    return cls(**{key: _decoded(item, zipped) for key, item in value["fields"].items()})
+
+
+def _storable(name: str) -> type | None:
+    """The class of this name, if it is one of the modules and named tuples that `jaxmort.models` defines."""
+    if found := {"Mortality": Mortality, "Process": Process}.get(name):
+        return found
+    for place in pkgutil.iter_modules(models.__path__, f"{models.__name__}."):
+        cls = vars(importlib.import_module(place.name)).get(name)
+        if isinstance(cls, type) and cls.__module__ == place.name and issubclass(cls, eqx.Module | tuple):
+            return cls
+    return None

@@ -1,0 +1,275 @@
+"""Forecasts from past jump-offs, scored against what then happened."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmort.analysis.estimation import (
+    Items,
+    Source,
+    note_stand_ins,
+    period_data,
+    rows_of,
+    sentences,
+    specified,
+)
+from jaxmort.analysis.forecast import checked_settings, expectancy_measure, whole_number
+from jaxmort.analysis.rates import table_rates
+from jaxmort.analysis.results import with_status
+from jaxmort.analysis.simulation import Measure, Simulation, series_names, with_gap
+from jaxmort.analysis.windows import window_years
+from jaxmort.batch.program import map_items
+from jaxmort.batch.progress import progress_bar
+from jaxmort.data.mortality import SEXES, Mortality
+from jaxmort.messages import InputError, listing, note, runs
+from jaxmort.models.expectancy import ExpectancyModel, History, Outlook, Settings
+from jaxmort.models.protocol import Model
+from jaxmort.models.registry import name_of
+from jaxmort.numerics.status import LABELS, Status
+
+CELLS_AT_ONCE = 2**21
+"""The cells of the windows that are fitted together, which bounds the memory of a large grid."""
+
+Observed = Float[np.ndarray, "population series year"]
+
+
+def backtest(
+    data: Mortality,
+    models: Any,
+    jump_offs: int | Iterable[int],
+    horizon: int,
+    *,
+    years: Iterable[int] | None = None,
+    window: int | None = None,
+    jump_off: str = "fitted",
+    paths: int = 1000,
+    level: float = 80,
+    seed: int = 0,
+    errors: str = "normal",
+    drift_uncertainty: bool = True,
+    age: int | None = None,
+    method: str = "constant",
+    smooth_from: int | str | None = "auto",
+    benchmark: Mortality | None = None,
+    by_horizon: bool = False,
+) -> pd.DataFrame:
+    """Fit each model to each population up to each jump-off, and score its forecast of life expectancy.
+
+    One row a population, model, sex (or `gap`) and jump-off: population, model, sex, jump_off, mae, me,
+    coverage, width, interval_score, periods, status. An error is the forecast less the observed value.
+    `coverage` is the share of the observed values inside the intervals, and `interval_score` is Winkler's.
+    All are means over the `periods` of the `horizon` (in years) that the population has.
+
+    Args:
+        models: one or more models, or their names.
+        years: fit to these years only. Forecasts are scored on all that the data have.
+        window: fit to this many years, the last being the jump-off; by default, to all up to it.
+        by_horizon: a row for each period instead: population, model, sex, jump_off, horizon, year,
+            observed, forecast, lower, upper, error, status.
+
+    The other options are those of `fit`, `Fit.forecast` and `Forecast.life_expectancy`.
+    """
+    data = period_data(data)
+    chosen = [specified(model) for model in (models if isinstance(models, list | tuple) else [models])]
+    named = {name_of(model): model for model in chosen}
+    if not named:
+        raise InputError("There is nothing to test: give at least one model.")
+    settings = checked_settings(horizon, data.period, jump_off, paths, level, seed, errors, drift_uncertainty)
+    data = _sexes(data, named)
+    fitting = data.select(years=years)
+    items = _items(data, fitting, jump_offs, window)
+    measure = expectancy_measure(data, age, False, method)
+    source = Source(fitting.select(years=_within(fitting, items)), smooth_from, benchmark)
+    for model in chosen:
+        if isinstance(model, Model):
+            source.check(model)
+    observed = _observed(data, measure, items.first.min(), items.last.max() + horizon)
+    tables, said = [], defaultdict[str, list[str]](list)
+    with progress_bar(len(named) * len(items.last), "Back-test") as advance:
+        for name, model in named.items():
+            if isinstance(model, ExpectancyModel):
+                pieces = _from_expectancies(model, data, source.data, observed, items, settings, measure)
+            else:
+                pieces = _from_rates(model, source, items, settings, measure, said)
+            outlook = _gathered(pieces, (len(items.last), observed.shape[1], settings.steps + 1), advance)
+            tables.append(_scores(name, data, observed, items, outlook, settings, by_horizon))
+    for sentence in sentences(said):
+        note(sentence)
+    note_stand_ins(source.prepared, source.data.present)
+    frame = pd.concat(tables, ignore_index=True).sort_values("place", kind="stable", ignore_index=True)
+    return _with_status(frame.drop(columns="place"))
+
+
+def _sexes(data: Mortality, models: dict[str, Any]) -> Mortality:
+    for name, model in models.items():
+        if isinstance(model, Model) and model.needs().counts:
+            data.counts(f"The model {name}")
+        if isinstance(model, Model) and model.needs().both_sexes:
+            if set(data.sexes) == set(SEXES):
+                note(f"The model {name} is for females and males, so their total is left out.")
+            data = data.both_sexes()
+    return data
+
+
+def _items(data: Mortality, fitting: Mortality, jump_offs: Any, window: int | None) -> Items:
+    """Every population with every jump-off."""
+    given = list(jump_offs) if isinstance(jump_offs, Iterable) else [jump_offs]
+    last = np.unique([whole_number("A jump-off year", year, 0, 9999) for year in given]).astype(int)
+    if not last.size:
+        raise InputError("There is nothing to test: give at least one jump-off year.")
+    if (strangers := np.setdiff1d(last, fitting.years)).size:
+        raise InputError(
+            f"A jump-off must be among the years that are fitted, {runs(fitting.years, data.period)}, "
+            f"but {listing(strangers)} is not."
+        )
+    if last[-1] >= data.years[-1]:
+        raise InputError(
+            f"The data end with {last[-1]}, so a forecast from it cannot be scored. Choose an earlier jump-off."
+        )
+    populations, last = (
+        np.repeat(np.arange(len(data.populations)), len(last)),
+        np.tile(last, len(data.populations)),
+    )
+    first = np.minimum(fitting.years[fitting.present.argmax(axis=1)][populations], last)
+    if window is not None:
+        if whole_number("The window", window, 1, 9999) % data.period:
+            raise InputError(f"The window is in years, and must be a multiple of the period, {data.period}.")
+        first = np.maximum(first, last - int(window) + data.period)
+    return Items(populations, first, last)
+
+
+def _within(data: Mortality, items: Items) -> np.ndarray:
+    return data.years[(data.years >= items.first.min()) & (data.years <= items.last.max())]
+
+
+def _observed(data: Mortality, measure: Measure, first: int, last: int) -> Observed:
+    """Life expectancy as `gaps` gives it, from the year `first` to `last`; NaN in the others."""
+    wanted = (data.years >= first) & (data.years <= last)
+    rates = table_rates(data.select(years=data.years[wanted]), measure.method).rates
+    with np.errstate(divide="ignore"):
+        rows = np.log(rates).swapaxes(1, 2).reshape(-1, len(data.sexes), 1, len(data.ages))
+    values = np.full((len(data.populations), len(data.sexes), len(data.years)), np.nan)
+    values[..., wanted] = map_items(measure, rows).reshape(len(values), -1, len(data.sexes)).swapaxes(1, 2)
+    return with_gap(np.where(np.isfinite(values), values, np.nan), data.sexes)
+
+
+def _from_rates(
+    model: Model,
+    source: Source,
+    items: Items,
+    settings: Settings,
+    measure: Measure,
+    said: dict[str, list[str]],
+) -> Iterator[tuple[np.ndarray, Any]]:
+    data = source.data
+    length = int((items.last - items.first).max()) // data.period + 1
+    size = max(CELLS_AT_ONCE // (length * len(data.sexes) * len(data.ages)), 1)
+    for rows in np.array_split(np.arange(len(items.last)), -(-len(items.last) // size)):
+        fitted = source.fit(model, rows_of(items, rows), length)
+        for text, places in fitted.problems.items():
+            said[text] += places
+        for text, places in fitted.remarks.items():
+            said[f"in {name_of(model)}, {text}"] += places
+        ok = fitted.status == Status.OK
+        yield rows[~ok], Outlook(np.nan, np.nan, np.nan, fitted.status[~ok])  # type: ignore[arg-type]
+        if fitted.estimate is not None and ok.any():
+            names = [data.populations[p] for p in items.populations[rows[ok]]]
+            yield (
+                rows[ok],
+                Simulation(model, rows_of(fitted.estimate, ok), names, settings, measure).outlook(),
+            )
+
+
+def _from_expectancies(
+    model: ExpectancyModel,
+    data: Mortality,
+    fitting: Mortality,
+    observed: Observed,
+    items: Items,
+    settings: Settings,
+    measure: Measure,
+) -> Iterator[tuple[np.ndarray, Any]]:
+    for last in np.unique(items.last):
+        rows = np.flatnonzero(items.last == last)
+        length = (last - items.first[rows].min()) // data.period + 1
+        (years,) = window_years(np.array([last]), length, data.period)
+        values = _at(data, observed, items.populations[rows], years[None])[:, : len(data.sexes)]
+        values = np.where(np.isin(years, fitting.years), values, np.nan)
+        age = int(data.ages[measure.start])
+        yield (
+            rows,
+            model.outlook(History(data.populations, data.sexes, years, data.period, age, values), settings),
+        )
+
+
+def _gathered(
+    pieces: Iterator[tuple[np.ndarray, Any]], shape: tuple[int, ...], advance: Callable[[int], None]
+) -> Outlook:
+    whole = Outlook(np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape[0], int))
+    for rows, piece in pieces:
+        for column, values in zip(whole, piece, strict=True):
+            column[rows] = values
+        advance(len(rows))
+    return whole
+
+
+def _at(data: Mortality, observed: Observed, populations: np.ndarray, years: np.ndarray) -> np.ndarray:
+    """The observed values of each item's population in its years, with the axes (item, series, year)."""
+    position = np.searchsorted(data.years, years).clip(max=len(data.years) - 1)
+    values = observed[populations[:, None], :, position].swapaxes(1, 2)
+    return np.where((data.years[position] == years)[:, None], values, np.nan)
+
+
+def _scores(
+    name: str,
+    data: Mortality,
+    observed: Observed,
+    items: Items,
+    outlook: Outlook,
+    settings: Settings,
+    by_horizon: bool,
+) -> pd.DataFrame:
+    ahead = data.period * np.arange(1, settings.steps + 1)
+    years = items.last[:, None] + ahead
+    actual, status = _at(data, observed, items.populations, years), outlook.status[:, None, None]
+    central, lower, upper = (np.where(status == 0, x[..., 1:], np.nan) for x in outlook[:3])
+    error = central - actual
+    known = ~np.isnan(error)
+    periods = known.sum(axis=-1, keepdims=True)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.sum(values, axis=-1, where=known, keepdims=True) / np.where(periods > 0, periods, np.nan)
+
+    outside = np.maximum(np.maximum(lower - actual, actual - upper), 0)
+    columns: dict[str, Any] = {
+        "place": items.populations[:, None, None],
+        "population": np.take(data.populations, items.populations)[:, None, None],
+        "model": name,
+        "sex": np.array(series_names(data.sexes))[:, None],
+        "jump_off": items.last[:, None, None],
+    }
+    if by_horizon:
+        columns |= {"horizon": ahead, "year": years[:, None], "observed": actual, "forecast": central}
+        columns |= {"lower": lower, "upper": upper, "error": error, "status": status}
+    else:
+        columns |= {"mae": mean(np.abs(error)), "me": mean(error), "coverage": mean(1 - np.sign(outside))}
+        columns["width"] = mean(upper - lower)
+        columns["interval_score"] = mean(upper - lower + 200 / (100 - settings.level) * outside)
+        columns |= {
+            "periods": periods,
+            "status": np.where((status == 0) & (periods == 0), Status.NO_DATA, status),
+        }
+    cells = np.broadcast_arrays(*columns.values())
+    return pd.DataFrame({key: x.ravel() for key, x in zip(columns, cells, strict=True)})
+
+
+def _with_status(frame: pd.DataFrame) -> pd.DataFrame:
+    """Name the statuses, and say once which windows failed."""
+    keys = ["population", "model", "jump_off"]
+    worst = frame.groupby(keys, sort=False, as_index=False)["status"].max()
+    with_status(worst.rename(columns={"jump_off": "year"}), worst["status"].to_numpy(), "back-test")
+    return frame.assign(status=pd.array(LABELS, dtype="str").take(frame["status"]))

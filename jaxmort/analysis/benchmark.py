@@ -1,0 +1,91 @@
+"""The group of populations that a country-coherent model follows."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmort.analysis.windows import Prepared, window_years
+from jaxmort.laws import old_age
+from jaxmort.messages import note, runs
+from jaxmort.models.window import Window
+
+ByYear = Float[np.ndarray, "year sex age"]
+
+
+class Pool(NamedTuple):
+    """Each year's members taken together. A year's values come from that year and earlier ones alone.
+
+    Attributes:
+        members: how many populations have the year, with no cell missing.
+        jumps: the sum, up to each year, of the changes in the log rates that are due to membership alone.
+    """
+
+    years: Int[np.ndarray, " year"]
+    members: Int[np.ndarray, " year"]
+    log_rates: ByYear
+    deaths: ByYear | None
+    exposures: ByYear | None
+    jumps: ByYear
+
+
+def pooled(prepared: Prepared) -> Pool:
+    """Add the populations' counts or, without counts, average their rates.
+
+    Where the members change, the change in the rates is measured on those that have both years.
+    """
+    data = prepared.data
+    member = data.present & ~np.isnan(prepared.log_rates).any(axis=(1, 3))
+    kept = np.flatnonzero(member.any(axis=0))
+    log_rates = np.zeros((len(data.years), len(data.sexes), len(data.ages)))
+    deaths, exposures, jumps, unlinked = *(np.zeros_like(log_rates) for _ in range(3)), []
+    for t in kept:
+        log_rates[t], deaths[t], exposures[t] = _together(prepared, member[:, t], t)
+    for before, t in zip(kept[:-1], kept[1:], strict=True):
+        both = member[:, before] & member[:, t]
+        if not both.any():
+            unlinked.append(data.years[t])
+        elif (member[:, before] != member[:, t]).any():
+            change = _together(prepared, both, t)[0] - _together(prepared, both, before)[0]
+            jumps[t] = log_rates[t] - log_rates[before] - change
+    if unlinked:
+        note(
+            f"The benchmark may jump in {runs(unlinked)}: none of its members has the period before as well."
+        )
+    counts = (None, None) if prepared.deaths is None else (deaths, exposures)
+    return Pool(data.years, member.sum(axis=0), log_rates, *counts, np.cumsum(jumps, axis=0))
+
+
+def benchmark_windows(
+    pool: Pool, windows: Window, last: Int[np.ndarray, " item"]
+) -> tuple[Window, Int[np.ndarray, "item year"]]:
+    """The pool over each window's periods, and its number of members in each.
+
+    It is the pool as it stands at the jump-off, chain-linked backwards from there.
+    """
+    present = np.asarray(windows.present)
+    years = window_years(last, present.shape[-1], windows.grid.period)
+    position = np.searchsorted(pool.years, years).clip(max=len(pool.years) - 1)
+    members = np.where(present & (pool.years[position] == years), pool.members[position], 0)
+    shift = pool.jumps[position[:, -1:]] - pool.jumps[position]
+
+    def cut(cells: Float[np.ndarray, "item year sex age"]) -> Float[np.ndarray, "item sex year age"]:
+        return np.where(members[..., None, None] > 0, cells, 0).swapaxes(1, 2)
+
+    deaths = None if pool.deaths is None else cut(pool.deaths[position] * np.exp(shift))
+    exposures = None if pool.exposures is None else cut(pool.exposures[position])
+    return Window(cut(pool.log_rates[position] + shift), deaths, exposures, present, windows.grid), members  # type: ignore[arg-type]
+
+
+def _together(
+    prepared: Prepared, members: Bool[np.ndarray, " population"], year: int
+) -> tuple[Float[np.ndarray, "sex age"], ...]:
+    """The log rates, deaths and exposures of these members in one year."""
+    mean = np.exp(prepared.log_rates[members, :, year]).mean(axis=0)
+    if prepared.deaths is None or prepared.exposures is None:
+        return np.log(mean), np.zeros_like(mean), np.zeros_like(mean)
+    deaths, exposures = (x[members, :, year].sum(axis=0) for x in (prepared.deaths, prepared.exposures))
+    # As for one population: with no deaths, half a death when young and the Kannisto rates when old.
+    counted = (exposures > 0) & ((deaths > 0) | (prepared.data.ages < old_age.FIRST_AGE))
+    rates = np.divide(np.where(deaths > 0, deaths, 0.5), exposures, out=mean, where=counted)
+    return np.log(rates), deaths, exposures

@@ -1,0 +1,171 @@
+"""Fitting a model to many windows of the data: what a fit and a back-test share."""
+
+import dataclasses
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxmort.analysis.benchmark import Pool, benchmark_windows, pooled
+from jaxmort.analysis.results import checked, note_partial_periods
+from jaxmort.analysis.windows import Prepared, prepare, window_years, windows
+from jaxmort.batch.program import map_items
+from jaxmort.data.mortality import SEXES, Mortality
+from jaxmort.messages import InputError, listing, note, runs
+from jaxmort.models import registry
+from jaxmort.models.expectancy import ExpectancyModel
+from jaxmort.models.protocol import Estimate, Model
+from jaxmort.models.window import Window
+from jaxmort.numerics.status import Status
+
+Tree = TypeVar("Tree")
+
+
+class Items(NamedTuple):
+    """Windows to fit: each one's population (a position), first year and jump-off year."""
+
+    populations: Int[np.ndarray, " item"]
+    first: Int[np.ndarray, " item"]
+    last: Int[np.ndarray, " item"]
+
+
+class Fitted(NamedTuple):
+    """Windows with their statuses, and the estimates of those that could be tried: None if none could.
+
+    `problems` says why windows were refused, and `remarks` what the model has to say of the others: for
+    each sentence, the windows that it concerns.
+    """
+
+    windows: Window
+    status: Int[np.ndarray, " item"]
+    estimate: Estimate | None
+    problems: dict[str, list[str]]
+    remarks: dict[str, list[str]]
+
+
+def specified(model: Any) -> Model | ExpectancyModel:
+    """A model, from itself or its name."""
+    if isinstance(model, str):
+        return registry.model(model)
+    if not isinstance(model, Model | ExpectancyModel):
+        raise InputError(f"Expected a model or its name, such as 'lee-carter', not {model!r}.")
+    return model
+
+
+def rows_of(tree: Tree, rows: Any) -> Tree:
+    """These items of every array."""
+    return jax.tree.map(lambda x: x[rows], tree)
+
+
+def period_data(data: Any) -> Mortality:
+    """`data`, if models can be fitted to it."""
+    if checked(data).cohort:
+        raise InputError("Models are fitted to calendar years, but these data are by year of birth.")
+    return data
+
+
+def sexes_for(model: Model, data: Mortality) -> Mortality:
+    """The sexes that the model is fitted to, or an error if the data lack something that it needs."""
+    needs, name = model.needs(), registry.name_of(model)
+    if needs.counts:
+        data.counts(f"The model {name}")
+    if not needs.both_sexes:
+        return data
+    if set(data.sexes) == set(SEXES):
+        note(f"The model {name} is for females and males, so their total is left out.")
+    return data.both_sexes()
+
+
+class Source:
+    """Data made ready for any number of models and windows, with the benchmark if one is asked for."""
+
+    def __init__(self, data: Mortality, smooth_from: int | str | None, benchmark: Mortality | None) -> None:
+        note_partial_periods(data)
+        self.data, self.prepared = data, prepare(data, smooth_from)
+        self._smooth_from, self._benchmark = smooth_from, benchmark
+
+    def check(self, model: Model) -> None:
+        """Raise if the model needs a benchmark and there is none that suits it."""
+        needs, name, given = model.needs(), registry.name_of(model), self._benchmark
+        if needs.benchmark and given is None and len(self.data.populations) < 2:
+            raise InputError(
+                f"The model {name} follows a group of populations, but the data hold only "
+                f"{self.data.populations[0]}. Select several populations, or give a benchmark."
+            )
+        if not needs.benchmark or given is None:
+            return
+        if needs.counts:
+            checked(given).counts(f"The benchmark of {name}")
+        same_ages = np.array_equal(period_data(given).ages, self.data.ages)
+        if not (same_ages and given.is_open == self.data.is_open and given.period == self.data.period):
+            raise InputError(
+                f"The benchmark must have the data's age groups and length of period, but it is {given} and "
+                f"the data are {self.data}. Select and regroup both alike."
+            )
+        if lacking := set(self.data.sexes) - set(given.sexes):
+            raise InputError(f"The benchmark has no {listing(sorted(lacking))} data. Select the same sexes.")
+
+    @cached_property
+    def _pool(self) -> Pool:
+        if self._benchmark is None:
+            return pooled(self.prepared)
+        return pooled(prepare(self._benchmark.select(sexes=self.data.sexes), self._smooth_from))
+
+    def fit(self, model: Model, items: Items, length: int | None = None) -> Fitted:
+        """Fit every window that suits the model. The estimate of a failed one holds nothing of use."""
+        batch, status = windows(self.prepared, *items, length=length)
+        needs, present, problems = model.needs(), np.asarray(batch.present), {}
+
+        def places(where: Bool[np.ndarray, " item"]) -> list[str]:
+            return [f"{self.data.populations[p]} {a}-{b}" for p, a, b in np.transpose(items)[where]]
+
+        def refuse(failed: Bool[np.ndarray, " item"], code: Status, reason: str) -> None:
+            if (failed := failed & (status == Status.OK)).any():
+                status[failed], problems[reason] = code, places(failed)
+
+        refuse(
+            present.sum(axis=1) < needs.periods,
+            getattr(Status, "TOO_SHORT", Status.NO_DATA),
+            f"the window is too short for {registry.name_of(model)}, which needs at least {needs.periods} "
+            f"{'years' if self.data.period == 1 else 'periods'} of data. Select more years.",
+        )
+        if needs.benchmark:
+            benchmark, members = benchmark_windows(self._pool, batch, items.last)
+            batch, lacking = dataclasses.replace(batch, benchmark=benchmark), present & (members == 0)
+            years = runs(
+                window_years(items.last, present.shape[1], self.data.period)[lacking], self.data.period
+            )
+            refuse(
+                lacking.any(axis=1), Status.NO_DATA, f"the benchmark lacks {years}. Leave out those years."
+            )
+            alone = (members.max(axis=1) < 2) & (self._benchmark is None)
+            refuse(alone, Status.NO_DATA, "no other population has these years. Give a benchmark.")
+        if not (usable := status == Status.OK).any():
+            return Fitted(batch, status, None, problems, {})
+        estimate = model.fit(rows_of(batch, usable), map_items)
+        estimate = rows_of(estimate, (np.cumsum(usable) - 1).clip(0))
+        status = np.where(usable, estimate.status, status)
+        remarks = {text: places(where & (status == 0)) for text, where in (estimate.remarks or {}).items()}
+        return Fitted(batch, status, estimate, problems, remarks)
+
+
+def sentences(concerned: dict[str, list[str]]) -> list[str]:
+    """Each sentence that concerns any windows, after their names."""
+    return [f"{listing(places)}: {text}" for text, places in concerned.items() if places]
+
+
+def note_stand_ins(prepared: Prepared, used: Bool[np.ndarray, "population year"]) -> None:
+    """Say once how many of the cells in these years have a rate that was not observed."""
+    data, cells = prepared.data, prepared.stand_in & used[:, None, :, None]
+    if not cells.any():
+        return
+    counts = cells.sum(axis=(1, 2, 3))
+    places = [f"{data.populations[p]} {counts[p]:,}" for p in np.argsort(-counts, kind="stable") if counts[p]]
+    note(
+        f"{counts.sum():,} of {used.sum() * len(data.sexes) * len(data.ages):,} cells have a stand-in rate "
+        f"({listing(places)}), at ages {runs(data.ages[cells.any(axis=(0, 1, 2))])}. From age 80, a smoothed, "
+        "zero or missing rate is that of the year's Kannisto curve. A younger zero counts as "
+        f"{'half of the lowest rate' if data.deaths is None else 'half a death'} where a logarithm is needed."
+    )

@@ -1,0 +1,233 @@
+"""A model fitted to each population of the data."""
+
+import dataclasses
+import os
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+from scipy.special import gammaln, xlogy
+
+from jaxmort.analysis import archive
+from jaxmort.analysis.estimation import (
+    Items,
+    Source,
+    note_stand_ins,
+    period_data,
+    rows_of,
+    sentences,
+    sexes_for,
+    specified,
+)
+from jaxmort.analysis.forecast import Forecast, checked_settings
+from jaxmort.analysis.results import with_status
+from jaxmort.analysis.windows import window_years
+from jaxmort.batch.program import map_items
+from jaxmort.data.mortality import Cells, Mortality
+from jaxmort.messages import InputError, listing, note
+from jaxmort.models.protocol import Estimate, Model
+from jaxmort.models.registry import name_of
+from jaxmort.models.window import Window
+from jaxmort.numerics.status import LABELS, MEANINGS, Status
+
+
+def fit(
+    data: Mortality,
+    model: str | Model,
+    *,
+    smooth_from: int | str | None = "auto",
+    benchmark: Mortality | None = None,
+) -> "Fit":
+    """Fit a model, or the model of a name, to each population over all the years that it has.
+
+    Select the window first: `fit(data.select(years=range(1960, 2020)), "lee-carter")`. A population that
+    fails gets a status and a note, and leaves the rest; if all fail, that is an error.
+
+    Args:
+        smooth_from: the age from which each year's Kannisto curve replaces the data, or None. `"auto"` is
+            95 if the data have groups above age 100, and otherwise None.
+        benchmark: the group that a country-coherent model follows; by default, the data's populations.
+    """
+    chosen = specified(model)
+    if not isinstance(chosen, Model):
+        raise InputError(f"The model {name_of(chosen)} has no death rates to fit: it serves in back-tests.")
+    data = sexes_for(chosen, period_data(data))
+    source = Source(data, smooth_from, benchmark)
+    source.check(chosen)
+    if benchmark is not None and not chosen.needs().benchmark:
+        note(f"The model {name_of(chosen)} follows no group of populations, so the benchmark is not used.")
+    first, last = (
+        data.years[data.present.argmax(axis=1)],
+        data.years[::-1][data.present[:, ::-1].argmax(axis=1)],
+    )
+    batch, status, estimate, problems, remarks = source.fit(chosen, Items(np.arange(len(first)), first, last))
+    if estimate is None or status.all():
+        reasons = sentences(problems) or [f"{listing(data.populations)}: {MEANINGS[Status(status[0])]}."]
+        raise InputError(f"No fit for {' '.join(reasons)}")
+    for sentence in sentences(problems | remarks):
+        note(sentence)
+    note_stand_ins(source.prepared, data.present & (status == 0)[:, None])
+    with_status(pd.DataFrame({"population": data.populations}), status, "fit")
+    position = np.searchsorted(data.years, window_years(last, batch.present.shape[1], data.period))
+    stand_in = np.take_along_axis(source.prepared.stand_in, position[:, None, :, None], axis=2)
+    batch, estimate = dataclasses.replace(batch, benchmark=None), dataclasses.replace(estimate, status=status)
+    return Fit(chosen, data, last, batch, stand_in & np.asarray(batch.present)[:, None, :, None], estimate)
+
+
+class Fit(eqx.Module):
+    """What `fit` returns. Its arrays have a first axis for the populations of `data`.
+
+    Attributes:
+        jump_offs: the year in which each population's last period starts.
+        windows: the cells as the model saw them, of which `stand_in` marks those with a rate not observed.
+    """
+
+    model: Model
+    data: Mortality
+    jump_offs: Int[np.ndarray, " population"]
+    windows: Window
+    stand_in: Bool[np.ndarray, "population sex year age"]
+    estimate: Estimate
+
+    def summary(self) -> pd.DataFrame:
+        """One row a population and sex: population, sex, loglik, deviance, parameters, status, aic, bic,
+        cells, stand_in_cells, likelihood, first_year, last_year, model.
+
+        With counts the `likelihood` is `poisson`, whatever the model was fitted by: the sum of
+        D log(E m) - E m - log D! over the cells with exposure, to whose deviance a cell with no deaths adds
+        2 E m. With rates only it is `normal`: that of the log rates with one variance, which AIC and BIC
+        count as a parameter, and the deviance is their sum of squared residuals.
+        """
+        log_rates, used = self._fitted(), self._used()
+        cells, ok = used.sum(axis=(2, 3)), self._ok()[:, None]
+        deviance = np.sum(self._residuals(log_rates) ** 2, axis=(2, 3), where=used)
+        parameters = np.where(ok, self.estimate.parameters, np.nan)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if (deaths := self.windows.deaths) is None:
+                loglik, free = -cells / 2 * (np.log(2 * np.pi * deviance / cells) + 1), parameters + 1
+            else:
+                saturated = xlogy(deaths, deaths) - deaths - gammaln(deaths + 1)
+                loglik, free = np.sum(saturated, axis=(2, 3), where=used) - deviance / 2, parameters
+            bic = free * np.log(cells) - 2 * loglik
+        first = self._years()[np.arange(len(ok)), np.argmax(self.windows.present, axis=1)]
+        columns = {
+            "population": np.array(self.data.populations)[:, None],
+            "sex": np.array(self.data.sexes),
+            "loglik": np.where(ok, loglik, np.nan),
+            "deviance": np.where(ok, deviance, np.nan),
+            "parameters": parameters,
+            "status": np.take(LABELS, self.estimate.status)[:, None],
+            "aic": 2 * free - 2 * loglik,
+            "bic": bic,
+            "cells": cells,
+            "stand_in_cells": self.stand_in.sum(axis=(2, 3)),
+            "likelihood": "normal" if deaths is None else "poisson",
+            "first_year": first[:, None],
+            "last_year": self.jump_offs[:, None],
+            "model": name_of(self.model),
+        }
+        return pd.DataFrame({name: np.broadcast_to(x, cells.shape).ravel() for name, x in columns.items()})
+
+    def terms(self) -> pd.DataFrame:
+        """One row a fitted value: population, sex, term, index, value, axis.
+
+        `axis` says whether `index` is an age, a year or a year of birth (`cohort`). The sex of a term that
+        the sexes share is `both`.
+        """
+        data, pieces = self.data, []
+        for p in np.flatnonzero(self._ok()):
+            for part in rows_of(self.estimate.parts, p):
+                for name, sex, axis, values in part.named(data.sexes):
+                    values = np.asarray(values)
+                    end = self.jump_offs[p] - (data.ages[0] if axis == "cohort" else 0)
+                    index = data.ages if axis == "age" else end - data.period * np.arange(len(values))[::-1]
+                    known = ~np.isnan(values)
+                    row = (data.populations[p], sex, name, index[known], values[known], axis)
+                    pieces.append(np.broadcast_arrays(*row))
+        columns = map(np.concatenate, zip(*pieces, strict=True))
+        return pd.DataFrame(
+            dict(zip(("population", "sex", "term", "index", "value", "axis"), columns, strict=True))
+        )
+
+    def residuals(self) -> pd.DataFrame:
+        """One row a cell: population, sex, year, age, observed, fitted, residual, stand_in.
+
+        The residual is the Poisson deviance residual or, with rates only, the difference of the log rates.
+        Their squares add up to the deviance. `observed` is the rate that the residual is measured from.
+        """
+        log_rates, window = self._fitted(), self.windows
+        p, s, t, x = cells = np.nonzero(self._used() & self._ok()[:, None, None, None])
+        if window.deaths is None or window.exposures is None:
+            observed = np.exp(window.log_rates[cells])
+        else:
+            observed = window.deaths[cells] / window.exposures[cells]
+        return pd.DataFrame(
+            {
+                "population": pd.array(self.data.populations, dtype="str").take(p),
+                "sex": pd.array(self.data.sexes, dtype="str").take(s),
+                "year": self._years()[p, t],
+                "age": self.data.ages[x],
+                "observed": observed,
+                "fitted": np.exp(log_rates[cells]),
+                "residual": self._residuals(log_rates)[cells],
+                "stand_in": self.stand_in[cells],
+            }
+        )
+
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        jump_off: str = "fitted",
+        paths: int = 0,
+        level: float = 80,
+        seed: int = 0,
+        errors: str = "normal",
+        drift_uncertainty: bool = True,
+    ) -> Forecast:
+        """Forecast `horizon` years, a whole number of the data's periods, beyond each population's last.
+
+        Args:
+            jump_off: start from the last period's `"fitted"` rates, or from its `"observed"` ones.
+            paths: how many to simulate for the prediction intervals; with 0 there are none.
+            level: the intervals' coverage, in per cent.
+            errors: the indices' shocks are `"normal"`, or `"resampled"` from whole years of residuals.
+            drift_uncertainty: whether each path also draws the error of the estimated drifts and means.
+        """
+        settings = checked_settings(
+            horizon, self.data.period, jump_off, paths, level, seed, errors, drift_uncertainty
+        )
+        return Forecast(self.model, self.data, self.jump_offs, self.estimate, settings)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its data, to a file that `load_fit` opens in this and all later releases."""
+        archive.write(path, {field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
+
+    def __repr__(self) -> str:
+        failed = np.count_nonzero(self.estimate.status)
+        return f"Fit({name_of(self.model)} to {self.data}{f'; {failed} failed' if failed else ''})"
+
+    def _ok(self) -> Bool[np.ndarray, " population"]:
+        return np.asarray(self.estimate.status) == Status.OK
+
+    def _years(self) -> Int[np.ndarray, "population year"]:
+        return window_years(self.jump_offs, self.windows.present.shape[1], self.data.period)
+
+    def _used(self) -> Bool[np.ndarray, "population sex year age"]:
+        if self.windows.exposures is not None:
+            return np.asarray(self.windows.exposures > 0)
+        return np.broadcast_to(self.windows.present[:, None, :, None], self.stand_in.shape)
+
+    def _fitted(self) -> Cells:
+        log_rates = map_items(lambda parts: sum(part.fitted() for part in parts), self.estimate.parts)
+        return np.broadcast_to(log_rates, self.stand_in.shape)
+
+    def _residuals(self, log_rates: Cells) -> Cells:
+        window: Any = self.windows
+        if window.deaths is None:
+            return window.log_rates - log_rates
+        expected = np.where(window.exposures > 0, window.exposures * np.exp(log_rates), 1)
+        halves = xlogy(window.deaths, window.deaths / expected) - window.deaths + expected
+        return np.sign(window.deaths - expected) * np.sqrt(2 * np.maximum(halves, 0))

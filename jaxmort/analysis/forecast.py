@@ -1,0 +1,212 @@
+"""A fit carried beyond its last period: life expectancies, rates and simulated paths."""
+
+import numbers
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxmort.analysis.estimation import rows_of
+from jaxmort.analysis.life_tables import age_position
+from jaxmort.analysis.results import with_status
+from jaxmort.analysis.simulation import Measure, Simulation, series_names
+from jaxmort.analysis.windows import grid_of
+from jaxmort.batch.memory import check_memory
+from jaxmort.data.mortality import Mortality
+from jaxmort.lifetable.separation import METHODS
+from jaxmort.messages import InputError, listing, note, unknown
+from jaxmort.models.expectancy import Settings
+from jaxmort.models.paths import ERRORS
+from jaxmort.models.protocol import Estimate, Model
+from jaxmort.models.registry import name_of
+from jaxmort.numerics.status import LABELS
+
+JUMP_OFFS = ("fitted", "observed")
+LONGEST_HORIZON, MOST_PATHS = 1000, 10**9
+
+
+class Paths(NamedTuple):
+    """Consecutive simulated paths of one population, numbered from 0, from its jump-off on."""
+
+    population: str
+    numbers: Int[np.ndarray, " path"]
+    years: Int[np.ndarray, " year"]
+    rates: Float[np.ndarray, "path sex year age"]
+
+
+class Forecast(eqx.Module):
+    """What `Fit.forecast` returns. It computes what is asked of it, always from the same paths.
+
+    `data` is what was fitted. Every table starts with each population's jump-off period. The central
+    forecast is the path on which every index follows its mean.
+    """
+
+    model: Model
+    data: Mortality
+    jump_offs: Int[np.ndarray, " population"]
+    estimate: Estimate
+    settings: Settings = eqx.field(static=True)
+
+    def life_expectancy(
+        self, *, age: int | None = None, cohort: bool = False, method: str = "constant"
+    ) -> pd.DataFrame:
+        """One row a population and year: population, year, e_female, e_male, gap; with paths, `_lower` and
+        `_upper` of each; status.
+
+        Args:
+            age: by default the first.
+            cohort: follow those who reach `age` in `year` through the later years. The model is carried
+                beyond the horizon as far as that takes.
+            method: the rule for a(x); see `life_table`.
+        """
+        outlook = self._simulation(expectancy_measure(self.data, age, cohort, method)).outlook()
+        status, years, names = self._status(outlook.status), self._years(), self._columns()
+        central, lower, upper = (self._all(x, outlook.status).swapaxes(0, 1) for x in outlook[:3])
+        columns = dict(zip(names, central, strict=True))
+        for name, low, high in zip(names, lower, upper, strict=True) if self.settings.paths else ():
+            columns |= {f"{name}_lower": low, f"{name}_upper": high}
+        frame = pd.DataFrame({"population": np.repeat(self.data.populations, years.shape[1])})
+        frame = frame.assign(year=years.ravel(), **{name: x.ravel() for name, x in columns.items()})
+        return frame.assign(status=np.repeat(np.take(LABELS, status), years.shape[1]))
+
+    def rates(self) -> pd.DataFrame:
+        """One row a cell: population, sex, year, age, rate; with paths, rate_lower and rate_upper; status."""
+        outlook = self._simulation(Measure(grid_of(self.data))).outlook()
+        names = ("rate", "rate_lower", "rate_upper")[: 3 if self.settings.paths else 1]
+        values = {name: self._all(x, outlook.status) for name, x in zip(names, outlook, strict=False)}
+        p, s, t, x = np.indices(values["rate"].shape).reshape(4, -1)
+        labels = {
+            "population": pd.array(self.data.populations, dtype="str").take(p),
+            "sex": pd.array(self.data.sexes, dtype="str").take(s),
+            "year": self._years()[p, t],
+            "age": self.data.ages[x],
+        }
+        status = pd.array(LABELS, dtype="str").take(self._status(outlook.status)[p])
+        return pd.DataFrame(labels | {name: x.ravel() for name, x in values.items()} | {"status": status})
+
+    def to_mortality(self) -> Mortality:
+        """The central rates, for life tables, decompositions and all else that takes data."""
+        data, years = self.data, self._years()
+        outlook = self._simulation(Measure(grid_of(data)), paths=0).outlook()
+        ok = self._status(outlook.status) == 0
+        all_years = np.unique(years[ok])
+        rates = np.full((ok.sum(), len(data.sexes), len(all_years), len(data.ages)), np.nan)
+        for row, own, values in zip(rates, years[ok], outlook.central[outlook.status == 0], strict=True):
+            row[:, np.searchsorted(all_years, own)] = values
+        labels: dict[str, Any] = {name: getattr(data, name) for name in ("sexes", "ages", "widths", "period")}
+        populations = tuple(name for name, kept in zip(data.populations, ok, strict=True) if kept)
+        return Mortality(populations=populations, years=all_years, rates=rates, **labels)
+
+    def life_expectancy_paths(
+        self, *, age: int | None = None, cohort: bool = False, method: str = "constant"
+    ) -> pd.DataFrame:
+        """One row a population, path and year: population, path, year, e_female, e_male, gap.
+
+        These are the paths whose quantiles `life_expectancy` gives, and the options are its own.
+        """
+        count, fitted, years = self._path_count(), self._fitted(), self._years()
+        check_memory(count, 100 * count * years.size, "Ask for fewer paths, or take them from rate_paths().")
+        simulation = self._simulation(expectancy_measure(self.data, age, cohort, method))
+        values = np.concatenate([block for _, _, block in simulation.paths()]).swapaxes(0, 1)
+        p, path, t = np.indices((len(fitted), count, years.shape[1])).reshape(3, -1)
+        populations = pd.array(self.data.populations, dtype="str").take(fitted[p])
+        columns = {name: x.ravel() for name, x in zip(self._columns(), values, strict=True)}
+        return pd.DataFrame({"population": populations, "path": path, "year": years[fitted[p], t]} | columns)
+
+    def rate_paths(self) -> Iterator[Paths]:
+        """The simulated rates, some tens of megabytes at a time: `.population .numbers .years .rates`."""
+        self._path_count()
+        fitted, years = self._fitted(), self._years()
+        return (
+            Paths(self.data.populations[fitted[i]], first + np.arange(len(rates)), years[fitted[i]], rates)
+            for i, first, rates in self._simulation(Measure(grid_of(self.data))).paths()
+        )
+
+    def __repr__(self) -> str:
+        years = self.settings.steps * self.data.period
+        return (
+            f"Forecast({name_of(self.model)}; {listing(self.data.populations)}; {years} years from the "
+            f"{JUMP_OFFS[self.settings.observed]} jump-off; {self.settings.paths:,} paths)"
+        )
+
+    def _simulation(self, measure: Measure, **changes: Any) -> Simulation:
+        fitted = self._fitted()
+        names = [self.data.populations[p] for p in fitted]
+        settings = self.settings._replace(**changes)
+        return Simulation(self.model, rows_of(self.estimate, fitted), names, settings, measure)
+
+    def _fitted(self) -> Int[np.ndarray, " fitted"]:
+        return np.flatnonzero(np.asarray(self.estimate.status) == 0)
+
+    def _years(self) -> Int[np.ndarray, "population step"]:
+        return self.jump_offs[:, None] + self.data.period * np.arange(self.settings.steps + 1)
+
+    def _columns(self) -> list[str]:
+        return [name if name == "gap" else f"e_{name}" for name in series_names(self.data.sexes)]
+
+    def _all(self, values: np.ndarray, status: Int[np.ndarray, " fitted"]) -> np.ndarray:
+        """The values of the fitted populations among those of all, which are NaN where there is a failure."""
+        whole = np.full((len(self.jump_offs), *values.shape[1:]), np.nan)
+        whole[self._fitted()[status == 0]] = values[status == 0]
+        return whole
+
+    def _status(self, of_fitted: Int[np.ndarray, " fitted"]) -> Int[np.ndarray, " population"]:
+        status = np.array(self.estimate.status)
+        status[self._fitted()] = of_fitted
+        if status.any():
+            with_status(pd.DataFrame({"population": self.data.populations}), status, "forecast")
+        return status
+
+    def _path_count(self) -> int:
+        if not self.settings.paths:
+            raise InputError("This forecast has no simulated paths. Ask for some, as in paths=1000.")
+        return self.settings.paths
+
+
+def expectancy_measure(data: Mortality, age: int | None, cohort: bool, method: str) -> Measure:
+    """Life expectancy under these options, checked."""
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    if not data.is_open:
+        note(
+            f"The ages stop at {data.ages[-1] + data.widths[-1]:.0f}, so life expectancy is truncated there."
+        )
+    return Measure(grid_of(data), age_position(data, age), bool(cohort), method)
+
+
+def checked_settings(
+    horizon: int, period: int, jump_off: str, paths: int, level: float, seed: int, errors: str, drift: bool
+) -> Settings:
+    """The options of a forecast, checked. The horizon is in years."""
+    horizon = whole_number("The horizon", horizon, 1, LONGEST_HORIZON)
+    if horizon % period:
+        raise InputError(
+            f"The horizon is in years, and the data's periods are {period} years long. "
+            f"Give a multiple of {period}, such as horizon={-(-horizon // period) * period}."
+        )
+    if jump_off not in JUMP_OFFS:
+        raise unknown("jump-off", jump_off, JUMP_OFFS)
+    if errors not in ERRORS:
+        raise unknown("kind of errors", errors, ERRORS)
+    if not (isinstance(level, numbers.Real) and 1 <= float(level) < 100):
+        raise InputError(f"The level is a percentage from 1 to below 100, such as 80, not {level!r}.")
+    paths = whole_number("The number of paths", paths, 0, MOST_PATHS)
+    if 0 < paths * (100 - level) < 200:
+        note(f"{paths} paths are too few for {level:g}% intervals, which will be too narrow.")
+    seed = whole_number("The seed", seed, 0, 2**64 - 1)
+    return Settings(horizon // period, jump_off == "observed", paths, float(level), seed, errors, bool(drift))
+
+
+def whole_number(what: str, value: Any, least: int, most: int) -> int:
+    """`value` as an integer, or an error that begins with `what`."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float | np.number)
+        or not least <= value <= most
+        or value % 1
+    ):
+        raise InputError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)

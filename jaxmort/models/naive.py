@@ -1,0 +1,64 @@
+"""The baseline: the last period's rates, carried forward."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmort.laws.old_age import FIRST_AGE
+from jaxmort.models.paths import Sampler
+from jaxmort.models.protocol import Estimate, Model, Terms
+from jaxmort.models.terms import Factors, Index, own_sex
+from jaxmort.models.window import Window
+
+
+class Naive(Model):
+    """log m(x, t) = log m(x, T) + k(t), where k is each sex's mean log rate less that of the jump-off T.
+
+    k is a random walk without drift, so the central forecast is the jump-off period itself, fitted or
+    observed, and the paths move all of a sex's rates by one factor. A count of no deaths below age 80
+    is carried forward as the zero that it is.
+    """
+
+    name: ClassVar[str] = "naive"
+
+    def terms(self, window: Window) -> Terms:
+        last, mean = window.log_rates[:, -1], window.log_rates.mean(axis=-1)
+        empty = jnp.zeros(last.shape, bool)
+        if window.deaths is not None and window.exposures is not None:
+            young = jnp.array([age < FIRST_AGE for age in window.grid.ages[:-1]] + [False])
+            empty = (window.deaths[:, -1] == 0) & (window.exposures[:, -1] > 0) & young[None]
+        part = LastPeriod(
+            last,
+            own_sex(jnp.ones_like(last)[:, None]),
+            window.as_series(mean - mean[:, -1:]),
+            jnp.zeros_like(last),
+            tuple(Index("k", sex, "walk") for sex in window.grid.sexes),
+            empty=empty,
+        )
+        return Terms((part,), jnp.full(len(last), last.shape[-1] + window.present.sum() - 1.0), jnp.int32(0))
+
+    def forecast(
+        self, estimate: Estimate, horizon: int, *, observed: bool = False
+    ) -> Float[Array, "sex step age"]:
+        return super().forecast(_with_zeros(estimate), horizon)
+
+    def sampler(self, estimate: Estimate, horizon: int, **options: Any) -> Sampler:
+        return super().sampler(_with_zeros(estimate), horizon, **options)
+
+
+class LastPeriod(Factors):
+    """Factors that remember which cells of the jump-off had no deaths.
+
+    The level keeps their stand-ins, which a likelihood and any model built on this one need.
+    """
+
+    empty: Any = None
+
+
+def _with_zeros(estimate: Estimate) -> Estimate:
+    (part,) = estimate.parts
+    assert isinstance(part, LastPeriod)
+    exact = dataclasses.replace(part, level=jnp.where(part.empty, -jnp.inf, part.level))
+    return dataclasses.replace(estimate, parts=(exact,))

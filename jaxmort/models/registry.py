@@ -1,0 +1,115 @@
+"""The models by name. A model's module is imported when it is first asked for."""
+
+import dataclasses
+import json
+import pkgutil
+from collections.abc import Mapping
+from typing import Any
+
+from jaxmort.messages import InputError, listing, unknown
+
+# Each name's class in this package, and the options that the name fixes.
+PRESETS: dict[str, tuple[str, dict[str, Any]]] = {
+    "naive": ("naive:Naive", {}),
+    "gompertz": ("gompertz:DynamicGompertz", {}),
+    "lee-carter": ("lee_carter:LeeCarter", {}),
+    "lee-carter-poisson": ("lee_carter_poisson:PoissonLeeCarter", {}),
+    "li-lee": ("li_lee:LiLee", {"common": "sex"}),
+    "li-lee-country": ("li_lee:LiLee", {"common": "country"}),
+    "fda": ("fda:Functional", {}),
+    "product-ratio": ("product_ratio:ProductRatio", {}),
+    "mfdm": ("mfdm:Multilevel", {}),
+    "coda": ("coda:Coda", {"common": None}),
+    "coda-sex": ("coda:Coda", {"common": "sex"}),
+    "coda-country": ("coda:Coda", {"common": "country"}),
+}
+# Models that are built on another, their field `prior`, and are named `NAME:PRIOR`.
+ON_A_PRIOR = {"sex-ratio": "sex_ratio:SexRatio"}
+NAMES = (*PRESETS, *(f"{name}:PRIOR" for name in ON_A_PRIOR))
+
+
+def model(name: str, /, **options: Any) -> Any:
+    """The model of this name: `model("lee-carter", adjust="e0")`, `model("sex-ratio:coda", split=40)`.
+
+    An option goes to the outermost model that has it.
+    """
+    if strangers := [option for option in options if option not in option_names(name)]:
+        choices = listing(option_names(name), 20) or "none"
+        raise InputError(f"The model {name} has no option {strangers[0]!r}. Its options: {choices}.")
+    cls, fixed, prior = _parsed(name)
+    defaults = _options(cls, fixed)
+    own = {key: _like(defaults[key], key, value) for key, value in options.items() if key in defaults}
+    if prior is not None:
+        fixed = {"prior": model(prior, **{key: value for key, value in options.items() if key not in own})}
+    return cls(**fixed, **own)
+
+
+def option_names(name: str) -> list[str]:
+    """The options that the model of this name takes, its prior's included."""
+    cls, fixed, prior = _parsed(name)
+    return list(dict.fromkeys([*_options(cls, fixed), *(option_names(prior) if prior is not None else [])]))
+
+
+def models_with_options(names: list[str], texts: Mapping[str, str]) -> list[Any]:
+    """The models of these names, each with those of the options, given as text, that it takes."""
+    taken = {name: option_names(name) for name in names}
+    options = {key.replace("-", "_"): _from_text(text) for key, text in texts.items()}
+    for key in options:
+        if not any(key in keys for keys in taken.values()):
+            choices = listing(dict.fromkeys(k for keys in taken.values() for k in keys), 20) or "none"
+            raise InputError(f"{key!r} is not an option of {listing(names)}. The options: {choices}.")
+    return [model(name, **{k: v for k, v in options.items() if k in taken[name]}) for name in names]
+
+
+def name_of(specified: Any) -> str:
+    """A model's name in tables, followed by any options that are not the defaults: `fda(robust=True)`."""
+    cls = type(specified)
+    path = f"{cls.__module__.removeprefix(__package__ + '.')}:{cls.__name__}"
+    presets = [
+        (name, fixed)
+        for name, (place, fixed) in PRESETS.items()
+        if place == path and all(getattr(specified, key) == value for key, value in fixed.items())
+    ]
+    name, fixed = presets[0] if presets else (getattr(specified, "name", cls.__name__).partition(":")[0], {})
+    changed = [
+        f"{key}={getattr(specified, key)}"
+        for key, default in _options(cls, fixed).items()
+        if getattr(specified, key) != default
+    ]
+    name += f"({' '.join(changed)})" if changed else ""
+    return f"{name}:{name_of(specified.prior)}" if hasattr(specified, "prior") else name
+
+
+def _parsed(name: str) -> tuple[type, dict[str, Any], str | None]:
+    head, _, prior = name.partition(":")
+    if head in ON_A_PRIOR and not prior:
+        raise InputError(f"{head} is built on another model. Name that too, as in {head}:lee-carter.")
+    if head not in ON_A_PRIOR and name not in PRESETS:
+        raise unknown("model", name, NAMES)
+    place, fixed = (ON_A_PRIOR[head], {}) if prior else PRESETS[name]
+    return pkgutil.resolve_name(f"{__package__}.{place}"), fixed, prior or None
+
+
+def _options(cls: type, fixed: Mapping[str, Any]) -> dict[str, Any]:
+    """The defaults of the fields that are left to choose."""
+    return {f.name: f.default for f in dataclasses.fields(cls) if f.init and f.name not in (*fixed, "prior")}
+
+
+def _from_text(text: str) -> Any:
+    if "," in text:
+        return tuple(map(_from_text, text.split(",")))
+    try:
+        return json.loads(text.lower())
+    except ValueError:
+        return text
+
+
+def _like(default: Any, key: str, value: Any) -> Any:
+    """`value`, if it is of the default's kind."""
+    if value == "none" and not isinstance(default, str):
+        return None
+    kinds = {bool: "true or false", int: "a whole number", float: "a number", str: "a word"}
+    fits = type(value) is type(default) or (type(default) is float and type(value) is int)
+    if type(default) in kinds and type(value) in kinds and not fits:
+        raise InputError(f"The option {key} must be {kinds[type(default)]}, not {value!r}.")
+    return value
