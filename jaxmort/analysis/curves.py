@@ -11,10 +11,10 @@ from jaxtyping import Bool, Float, Int
 from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
 from jaxmort.batch.program import map_items
 from jaxmort.data.mortality import Mortality
-from jaxmort.gap.stationary import zenith
+from jaxmort.gap.stationary import Zenith, zenith
 from jaxmort.gap.surfaces import CoherentSurface
-from jaxmort.gap.theorem import HYPOTHESES, check_unimodality
-from jaxmort.gap.theta import sex_gap
+from jaxmort.gap.theorem import HYPOTHESES, Unimodality, check_unimodality
+from jaxmort.gap.theta import SexGap, sex_gap
 from jaxmort.laws.fit import LAWS, fit_law
 from jaxmort.laws.graduated import BLEND_FROM, BLEND_TO, graduate
 from jaxmort.laws.schedule import DEFAULT_OMEGA, Law, Schedule, checked_age, checked_omega
@@ -56,7 +56,7 @@ def law_fits(
         fit_ages: by default 20 to 100 for Gompertz and Makeham, 80 to 99 for Kannisto, all for a `Law`.
     """
     present = present_tables(checked(data))
-    x, cells = _cells(data, present, _fit_ages(law) if fit_ages is None else fit_ages)
+    x, cells = _cells(data, present, default_fit_ages(law) if fit_ages is None else fit_ages)
 
     def one(cells: dict[str, Any]) -> tuple[Any, ...]:
         fit = fit_law(law, x, **cells)
@@ -91,28 +91,26 @@ def zeniths(
     first = float(checked(data).ages[0] if age is None else age)
     checked_age(first, checked_omega(omega))
     fitted, fit_status = _curves(data, curve, fit_ages)
-
-    def one(female: Schedule, male: Schedule) -> tuple[Any, ...]:
-        surface = CoherentSurface(female, male, rho=1.0, omega=omega)
-        check = check_unimodality(surface, age=first)
-        holds = [getattr(check, name).holds for name in HYPOTHESES]
-        return (
-            zenith(surface, age=first),
-            sex_gap(surface, age=first),
-            check.theorem_applies,
-            check.modes,
-            holds,
-        )
-
-    peak, now, applies, modes, holds = map_items(one, fitted.female, fitted.male)
+    peak, now, check = implied(fitted, first, omega)
+    holds = [getattr(check, name).holds for name in HYPOTHESES]
     frame = fitted.labels[["population", "year"]].assign(
-        a_max=peak.a_max, theta_max=peak.theta_max, theorem_applies=applies, modes=modes
+        a_max=peak.a_max, theta_max=peak.theta_max, theorem_applies=check.theorem_applies, modes=check.modes
     )
     violated = [
         " ".join(np.array(HYPOTHESES)[~row]) for row in np.stack(holds, axis=1) | (fit_status != 0)[:, None]
     ]
     frame = with_status(frame, np.where(fit_status != 0, fit_status, peak.status), "zenith")
     return frame.assign(e_female=now.e_female, theta=now.theta, violated=violated, fit=fitted.labels["fit"])
+
+
+def implied(fitted: Curves, age: float, omega: float) -> tuple[Zenith, SexGap, Unimodality]:
+    """For each pair of curves under rho = 1: the zenith, the gap at t = 0, and the theorem check."""
+
+    def one(female: Schedule, male: Schedule) -> tuple[Zenith, SexGap, Unimodality]:
+        surface = CoherentSurface(female, male, rho=1.0, omega=float(omega))
+        return zenith(surface, age=age), sex_gap(surface, age=age), check_unimodality(surface, age=age)
+
+    return map_items(one, fitted.female, fitted.male)
 
 
 def _curves(
@@ -125,7 +123,7 @@ def _curves(
     population, year = np.nonzero(data.present)
     items = (population[:, None], np.arange(2)[None], year[:, None])
     x, cells = _cells(
-        data, items, _fit_ages(curve) if fit_ages is None else fit_ages, with_open=curve == "graduated"
+        data, items, default_fit_ages(curve) if fit_ages is None else fit_ages, with_open=curve == "graduated"
     )
     if curve == "graduated" and np.count_nonzero((x >= BLEND_FROM) & (x < BLEND_TO)) < 2:
         raise InputError("The graduated curve needs at least two closed age groups between 80 and 99.")
@@ -152,7 +150,8 @@ def _note_zeros(x: Float[np.ndarray, " age"], cells: dict[str, Float[np.ndarray,
         note(f"In the graduation, a cell below age 80 with no deaths {treatment} ({count:,} such cells).")
 
 
-def _fit_ages(law: Any) -> Iterable[int] | None:
+def default_fit_ages(law: Any) -> Iterable[int] | None:
+    """The ages to which a curve is fitted unless others are asked for; None for all."""
     if isinstance(law, Law) or law == "graduated":
         return None
     return OLD_AGES if law in ("kannisto", LAWS["kannisto"]) else ADULT_AGES

@@ -128,8 +128,9 @@ def fit_one(
     *,
     optimizer: Any = None,
     max_steps: int = 100,
+    rising: bool = False,
 ) -> LawFit:
-    """`fit_law` for one item. With no exposures, `observed` holds rates."""
+    """`fit_law` for one item. With no exposures, `observed` holds rates. `rising` keeps beta at least 0."""
     names = (
         list(law.parameters) if isinstance(law, Law) else [field.name for field in dataclasses.fields(law)]
     )
@@ -147,9 +148,10 @@ def fit_one(
         return jnp.log(_build(law, dict(zip(names, vector, strict=True))).hazard(x))
 
     problem = _problem(log_rates, observed, None if exposures is None else exposed, used)
-    lower = jnp.array([0 if law is Makeham and name == "constant" else -jnp.inf for name in names], x.dtype)
+    bounded = {"constant": law is Makeham, "beta": rising}
+    lower = jnp.array([0 if bounded.get(name) else -jnp.inf for name in names], x.dtype)
     weights = jnp.where(used, observed > 0 if exposures is None else observed, 0)
-    start = _start(law, x, observed / exposed, weights)
+    start = _start(law, x, observed / exposed, weights, rising)
     if optimizer is None and isinstance(law, Law):
         import optax
 
@@ -217,7 +219,7 @@ def _problem(
     return loss, information
 
 
-def _start(law: Any, x: ByAge, rates: ByAge, weights: ByAge) -> Vector:
+def _start(law: Any, x: ByAge, rates: ByAge, weights: ByAge, rising: bool) -> Vector:
     """A user's own values, or the weighted regression of log rates (for Kannisto, logits) on age."""
     if isinstance(law, Law):
         return jnp.stack(list(law.parameters.values()))
@@ -225,5 +227,6 @@ def _start(law: Any, x: ByAge, rates: ByAge, weights: ByAge) -> Vector:
     y = jax.scipy.special.logit(jnp.minimum(rates, 0.9)) if law is Kannisto else jnp.log(rates)
     centred = x - jnp.average(x, weights=weights)
     beta = jnp.sum(weights * centred * y) / jnp.sum(weights * centred**2)
+    beta = jnp.maximum(beta, 0) if rising else beta
     line = [jnp.average(y - beta * x, weights=weights), beta]
     return jnp.stack([*line, jnp.min(rates) / 2] if law is Makeham else line)

@@ -25,13 +25,14 @@ def smooth_old_ages(
 ) -> tuple[Float[Array, "*batch sex age"], Bool[Array, "*batch age"], Int[Array, "*batch sex"]]:
     """Kannisto rates, the single ages at which they replace the observed ones, and each fit's status.
 
-    The law is fitted by Poisson likelihood to ages 80 and over, at x + 0.5. It is used from the first
-    of those ages at which either sex has at most 100 deaths, and from 95 at the latest.
+    The law is fitted by Poisson likelihood to ages 80 and over, at x + 0.5, with a slope of at least 0:
+    in a small population a falling curve would let the last survivors live for centuries. It is used from
+    the first of those ages at which either sex has at most 100 deaths, and from 95 at the latest.
     """
 
     def one(x: Float[Array, " age"], dead: _BySex, exposed: _BySex) -> tuple[Array, Array, Array]:
         old = jnp.where(x[None] >= FIRST_AGE, dead.values, jnp.nan)
-        fits = jax.vmap(lambda d, e: fit_one(Kannisto, x + 0.5, d, e))(old, exposed.values)
+        fits = jax.vmap(lambda d, e: fit_one(Kannisto, x + 0.5, d, e, rising=True))(old, exposed.values)
         start = jnp.min(jnp.where((old <= FEW_DEATHS).any(axis=0), x, LATEST_START), initial=LATEST_START)
         return jax.vmap(lambda law: law.hazard(x + 0.5))(fits.schedule), x >= start, fits.status
 

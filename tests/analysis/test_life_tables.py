@@ -68,6 +68,13 @@ def test_hmds_smoothing_leaves_a_wide_open_group_alone():
     assert [SOURCES[i] for i in source[0, 0, 0, -3:]] == ["observed", "kannisto", "observed"]
 
 
+def test_hmds_smoothing_never_falls_with_age():
+    exposures = np.linspace(200, 10, 11)
+    deaths = exposures * np.append(np.linspace(0.2, 0.05, 10), 0)
+    smoothed, _ = table_rates(synthetic([deaths], [exposures], first_age=80), "hmd")
+    assert_allclose(smoothed, deaths.sum() / exposures[:-1].sum(), rtol=1e-9)
+
+
 def test_cohorts_follow_the_diagonals_and_a_living_one_has_no_expectancy():
     rates = np.random.default_rng(0).uniform(0.1, 0.5, (5, 3))
     data = synthetic(rates, np.ones((5, 3)), first_age=60).select(sexes="male")

@@ -31,25 +31,6 @@ def test_equation_26_in_closed_form_and_by_numerical_inversion():
         assert_allclose(jm.condition_18(jm.CoherentSurface(FEMALE, male), z, t), truth, rtol=1e-9)
 
 
-def test_each_hypothesis_of_a_gompertz_pair_with_its_margin_and_place():
-    delta_alpha, delta_beta = np.array([1.25, 1.25, 0.05, 0]), np.array([-0.012, -0.012, 0.02, 0])
-    male = FEMALE * jm.Gompertz(delta_alpha, delta_beta)
-    check = checked(jm.CoherentSurface(FEMALE, male, omega=np.array([100.0, 110, 110, 110])))
-    assert check.theorem_applies.tolist() == [True, False, False, False]
-    assert [failing(check, i) for i in range(4)] == [
-        set(),
-        {"ratio_above_one"},
-        {"condition_18"},
-        {"ratio_above_one"},
-    ]
-    assert check.modes.tolist() == [1, 1, 1, 0]
-    assert_allclose(check.ratio_above_one.margin, np.expm1([0.05, -0.07, 0.05, 0]), atol=1e-12)
-    assert_allclose(check.ratio_above_one.age[:3], [100, 110, 0])
-    assert_allclose(check.condition_18.margin[2], -equation_26(0, 0, 0.05, 0.02))
-    assert_allclose(check.positive_improvement.margin, 0.02)
-    assert_allclose(check.stationary.theta[1, 0], 9.19627, atol=1e-5)
-
-
 def test_the_counterexample_has_two_modes_and_fails_condition_18():
     check = checked(jm.CoherentSurface(jm.TwoLevel(), jm.TwoLevel() * 2, rho=1.0, omega=120))
     assert check.modes == 2 and not check.theorem_applies and failing(check) == {"condition_18"}

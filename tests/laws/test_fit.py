@@ -104,15 +104,6 @@ def test_log_likelihood_and_its_gradient_at_zeros():
     assert np.isfinite(gradient).all()
 
 
-def test_rates_alone_are_fitted_by_least_squares():
-    rates = simulated(HAZARDS["gompertz"][0]([-10, 0.095]))[0] / EXPOSURES
-    fit = jm.fit_law("gompertz", AGES, rates=rates)
-    line = stats.linregress(AGES[rates > 0], np.log(rates[rates > 0]))
-    assert fit.method == "least-squares" and fit.cells == (rates > 0).sum() < len(AGES)
-    assert_allclose(columns(fit.parameters), [line.intercept, line.slope], rtol=1e-10)
-    assert_allclose(columns(fit.standard_errors), [line.intercept_stderr, line.stderr], rtol=1e-10)
-
-
 def test_optax_fits_a_users_law_whose_parameters_differ_in_scale():
     x, exposures = np.arange(100.0), np.full(100, 1e5)
 

@@ -1,6 +1,7 @@
 """Continuous life expectancy, against an adaptive ODE solver that shares nothing with our quadrature."""
 
 import math
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ LEVELS = np.linspace(-24, 0.5, 15)
 def solved(hazard, *edges):
     """The integral of the survival curve over the edges, restarting the solver at each."""
     state = [0.0, 0.0]
-    for start, end in zip(edges[:-1], edges[1:], strict=True):
+    for start, end in pairwise(edges):
 
         def slopes(x, y, end=end):
             return [hazard(min(x, end - 1e-12)), math.exp(-max(y[0], 0))]
