@@ -3,7 +3,7 @@
 import argparse
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxmort as jm
+from jaxmort.messages import note
 from jaxmort.output import atomically, write_table
 
 HMD_FOLDER = "a folder of Human Mortality Database files: deaths and exposures, 1x1, for each population"
@@ -38,6 +39,17 @@ def run(main: Callable[[argparse.Namespace], None], command_line: argparse.Argum
             main(arguments)
         except (jm.InputError, OSError) as error:
             command_line.exit(2, f"Error: {error}\n")
+
+
+def read_populations(path: Path, wanted: Iterable[str]) -> jm.Mortality:
+    """Those of a paper's populations that the folder holds, with a note if it lacks some."""
+    data, names = jm.read(path), list(dict.fromkeys(wanted))
+    lacking = [name for name in names if name not in data.populations]
+    if len(lacking) == len(names):
+        raise jm.InputError(f"{path} holds none of the paper's populations: {', '.join(names)}.")
+    if lacking:
+        note(f"{path} lacks {', '.join(lacking)}, which the paper has.")
+    return data.select(populations=[name for name in names if name in data.populations])
 
 
 def published(name: str) -> pd.DataFrame:

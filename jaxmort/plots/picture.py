@@ -24,7 +24,10 @@ class Picture(NamedTuple):
 
 
 def canvas(right: float = 0.98) -> Axes:
-    """Axes with fixed margins. Finding them by a layout engine takes longer than the drawing."""
+    """Axes with fixed margins, on which to draw one kind of figure for one population after another.
+
+    Building Axes and laying them out takes longer than the drawing itself.
+    """
     ax = Figure(figsize=style.SIZE, layout="none").add_axes((0.15, 0.14, right - 0.15, 0.77))
     ax.xaxis.set_label_coords(0.5, -0.1)
     ax.yaxis.set_label_coords(-0.12 / (right - 0.15), 0.5)
@@ -32,16 +35,34 @@ def canvas(right: float = 0.98) -> Axes:
 
 
 def picture(figure: Figure, caption: str) -> Picture:
-    """The figure as SVG, with its coordinates rounded to a tenth of a point."""
+    """The figure as SVG. What was drawn on it is then wiped, ready for the next population."""
     with matplotlib.rc_context(_SVG), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-        figure.savefig(text := io.StringIO(), format="svg", dpi=100, metadata=metadata)
-    svg = text.getvalue()[text.getvalue().index("<svg") :]
-    svg = re.sub(r"<(?:path|use|text|g) [^>]*>", _shortened, re.sub(r">\s*\n\s*<", "><", svg))
-    return Picture("data:image/svg+xml," + quote(svg, safe=" /:=;,()<>'"), caption)
+        figure.savefig(svg := io.StringIO(), format="svg", dpi=72, metadata=metadata)
+    for ax in figure.axes:
+        drawn = [*ax.lines, *ax.collections, *ax.patches, *ax.texts, *ax.images, *ax.child_axes]  # type: ignore[attr-defined]
+        for artist in filter(None, [*drawn, ax.get_legend()]):
+            artist.remove()
+        ax.containers.clear()
+        ax.relim()
+        ax.set_autoscale_on(True)
+    return Picture("data:image/svg+xml," + quote(_shortened(svg.getvalue()), safe=" /:=;,(){}<>'"), caption)
 
 
-def _shortened(tag: re.Match[str]) -> str:
-    text = re.sub(r"(?<=\d\.\d)\d{4,5}\b(?![^\"]*\))", "", tag[0])
-    return re.sub(r"\s+", " ", re.sub(r"'DejaVu Sans'[^;\"]*", "sans-serif", text)).replace('"', "'")
+def _shortened(svg: str) -> str:
+    """With coordinates cut to a tenth of a point, and each style written once: about half the size."""
+    styles: dict[str, int] = {}
+
+    def as_class(style: re.Match[str]) -> str:
+        return f'class="s{styles.setdefault(style[1], len(styles))}"'
+
+    def tag(found: re.Match[str]) -> str:
+        text = re.sub(r'style="([^"]*)"', as_class, re.sub(r'^<g id="\w+"', "<g", found[0]))
+        # Numbers within brackets are scale factors, which need their digits.
+        text = re.sub(r'(?<=\d\.\d)\d+(?![^"]*\))', "", text)
+        return " ".join(text.split()).replace('"', "'")
+
+    svg = re.sub(r"<(?:path|use|text|g) [^>]*>", tag, re.sub(r">\s*\n\s*<", "><", svg[svg.index("<svg") :]))
+    rules = "".join(f".s{number}{{{rule}}}" for rule, number in styles.items())
+    return svg.replace("</style>", rules + "</style>", 1)

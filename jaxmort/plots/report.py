@@ -2,8 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
@@ -64,16 +63,20 @@ def report(
     """
     folder = Path(out).expanduser()
     report_folder.check(folder)
-    with _recorded_notes() as raised:
-        both = read(data).both_sexes()
-        start = int(both.ages[0]) if age is None else age
-        study = Study(both, curve, method, start, omega, None if fit_ages is None else tuple(fit_ages))
-        sections = [_made(module, study) for module in SECTIONS]
-        if len(study.shown) < len(both.populations):
-            note(
-                f"The report goes into detail for the first {len(study.shown)} of {len(both.populations):,} "
-                "populations. Its tables by year hold them all; select others to see them on the page."
-            )
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", Note)
+            both = read(data).both_sexes()
+            start = int(both.ages[0]) if age is None else age
+            study = Study(both, curve, method, start, omega, None if fit_ages is None else tuple(fit_ages))
+            sections = [_made(module, study) for module in SECTIONS]
+            if len(study.shown) < len(both.populations):
+                note(
+                    f"The page goes into detail for the first {len(study.shown)} of "
+                    f"{len(both.populations):,} populations. Its tables by year hold them all."
+                )
+    finally:
+        raised = _passed_on(caught)
     downloads = {name: table for s in sections if s.content for name, table in s.content.downloads.items()}
     page = _render(
         names=study.shown,
@@ -109,21 +112,15 @@ def _made(module: ModuleType, study: Study) -> _Section:
     return section
 
 
-@contextmanager
-def _recorded_notes() -> Iterator[list[str]]:
-    """A list that holds the block's notes once it ends. The caller then gets each warning, once."""
-    notes: list[str] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", Note)
-            yield notes
-    finally:
-        notes += dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, Note))
-        for message in notes:
-            note(message)
-        for other in caught:
-            if not issubclass(other.category, Note):
-                warnings.showwarning(other.message, other.category, other.filename, other.lineno)
+def _passed_on(caught: list[warnings.WarningMessage]) -> list[str]:
+    """Hand recorded warnings on to the caller, each note only once, and return the notes."""
+    notes = list(dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, Note)))
+    for message in notes:
+        note(message)
+    for other in caught:
+        if not issubclass(other.category, Note):
+            warnings.showwarning(other.message, other.category, other.filename, other.lineno)
+    return notes
 
 
 def _facts(study: Study) -> list[str]:

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from jaxmort.analysis.curves import _fit_ages
+from jaxmort.analysis.curves import default_fit_ages
 from jaxmort.messages import runs
 from jaxmort.plots import style
 from jaxmort.plots.draw import draw_curves
@@ -19,8 +19,9 @@ FORMS = {
     "gompertz": "the Gompertz law, exp(α + βx) at age x",
     "makeham": "the Makeham law, exp(α + βx) + a constant at age x",
     "kannisto": "the Kannisto law, whose logit is α + βx at age x",
-    "graduated": "a graduated curve: a smoothing spline in log rates that passes into a logistic curve from age 80",
+    "graduated": "a spline in log rates that passes into a logistic curve between ages 80 and 100",
 }
+FALLBACK = "An earlier year is used, as no curves could be fitted"
 PARAMETERS = {"alpha": ("Level, α", 3), "beta": ("Slope, β", 4), "constant": ("Constant", 6)}
 
 
@@ -30,34 +31,34 @@ def build(study: Study) -> Content:
     rates = study.each_surface(lambda surface: (surface.female.hazard(x), surface.male.hazard(x)))
     now = study.improved(np.zeros(1))
     parameters = [field.name for field in dataclasses.fields(latest.female) if field.name in PARAMETERS]
+    ax = canvas()
 
     def panel(name: str) -> Panel:
         row, year, when = study.locate(name)
         labels, observed = study.curves.labels, study.observed(name).set_index("year").reindex([year]).iloc[0]
         later = labels[(labels["population"] == name) & (labels["year"] > year)]
+        expectancies = {
+            "fitted": (now.e_female[row, 0], now.e_male[row, 0]),
+            "observed": (observed.e_female, observed.e_male),
+        }
         cells = [
-            [
-                f"Life expectancy {where}, fitted",
-                number(now.e_female[row, 0], 2),
-                number(now.e_male[row, 0], 2),
-            ],
-            [f"Life expectancy {where}, observed", number(observed.e_female, 2), number(observed.e_male, 2)],
+            [f"Life expectancy {where}, {kind}", number(female, 2), number(male, 2)]
+            for kind, (female, male) in expectancies.items()
         ]
         for parameter in parameters:
             label, decimals = PARAMETERS[parameter]
             cells.append([label, *(number(getattr(law, parameter)[row], decimals) for law in latest[1:])])
-        finding = f"The {style.curve_name(study.curve)} curves of {when} give a gap of {number(now.theta[row, 0], 2)} years"
+        finding = f"The {style.curve_name(study.curve)} curves of {when} give a gap of "
+        finding += f"{number(now.theta[row, 0], 2)} years"
         finding += f", against {number(observed.gap, 2)} observed." if np.isfinite(observed.gap) else "."
         fitted = {sex: values[row] for sex, values in zip(SEXES, rates, strict=True)}
         title = f"{style.plain(name)}, {when}: death rates"
         caption = "Observed and fitted death rates. An open age group and ages with no deaths have no point."
         return Panel(
             finding,
-            text=[no_result("An earlier year is used, as no curves could be fitted", later)]
-            if len(later)
-            else [],
+            text=[no_result(FALLBACK, later)] if len(later) else [],
             table=Table([when, "Female", "Male"], cells),
-            picture=picture(draw_curves(canvas(), data, name, year, x, fitted, title), caption),
+            picture=picture(draw_curves(ax, data, name, year, x, fitted, title), caption),
         )
 
     table = study.long_table(age=x.astype(int)[None], female=rates[0], male=rates[1])
@@ -75,26 +76,19 @@ def _parameters(study: Study, names: list[str]) -> pd.DataFrame:
 
 
 def _introduction(study: Study) -> list[str]:
-    data, asked = study.data, _fit_ages(study.curve) if study.fit_ages is None else study.fit_ages
+    data, asked = study.data, default_fit_ages(study.curve) if study.fit_ages is None else study.fit_ages
     used = np.isfinite(data.widths) & np.isin(data.ages, data.ages if asked is None else list(asked))
-    ages = [
-        age
-        for start, width in zip(data.ages[used], data.widths[used], strict=True)
-        for age in range(start, start + int(width))
-    ]
-    how = (
-        "Poisson likelihood"
-        if data.deaths is not None
-        else "least squares on log rates, as there are no counts"
-    )
-    fit = "" if study.curve == "graduated" else f" It is fitted to ages {runs(ages)} by {how}."
+    youngest, oldest = data.ages[used][0], (data.ages + data.widths - 1)[used][-1]
+    ages = runs(data.ages[used]) if (data.widths[used] == 1).all() else f"{youngest}-{oldest:.0f}"
+    how = "least squares on log rates, for want of counts" if data.deaths is None else "Poisson likelihood"
+    fit = "" if study.curve == "graduated" else f" It is fitted to ages {ages} by {how}."
     text = (
         f"Each sex's death rates are smoothed by {FORMS[study.curve]}.{fit} The trajectory, the theorem and "
         f"the what-if map rest on these curves, with life expectancy counted up to age {study.omega:g}."
     )
-    if study.age < min(ages):
+    if study.age < youngest:
         text += (
-            f" Below age {min(ages)} the curves are extrapolated and ignore the deaths there, so the fitted "
+            f" Below age {youngest} the curves are extrapolated and ignore the deaths there, so the fitted "
             "life expectancy can be far from the observed one."
         )
     return [text]

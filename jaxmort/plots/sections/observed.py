@@ -17,6 +17,7 @@ METHOD_NAMES = {
 
 def build(study: Study) -> Content:
     data, table, where = study.data, study.gaps, style.at_age(study.age)
+    ax = canvas()
 
     def panel(name: str) -> Panel:
         rows = study.observed(name)
@@ -39,11 +40,11 @@ def build(study: Study) -> Content:
             ]
             for label, row in marked.items()
         ]
-        figure = draw_gap(canvas(), rows, age=study.age, cohort=data.cohort)
+        figure = draw_gap(ax, rows, age=study.age, cohort=data.cohort)
         return Panel(
             finding,
             text=[no_result("There is no gap", failed)] if len(failed) else [],
-            table=Table(["Years of life", "Female", "Male", "Gap"], cells),
+            table=Table([f"Life expectancy {where}", "Female", "Male", "Gap"], cells),
             picture=picture(figure, f"Female less male life expectancy {where}."),
             columns={"Latest year": when[last.year], "Observed gap": number(last.gap, 2)},
         )

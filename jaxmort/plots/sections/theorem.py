@@ -14,9 +14,13 @@ INTRODUCTION = (
     "hypotheses below all hold. They are sufficient, not necessary: a gap often has one peak although one of "
     "them fails. So the peaks are also counted directly, and the two answers are given separately."
 )
+CONDITION_18 = (
+    "Condition 18 compares the sexes at the ages where their cumulative hazards are equal: there, male log "
+    "rates must rise no faster with the cumulative hazard than female ones. A sudden jump in rates breaks it."
+)
 STATEMENTS = {
     "ratio_above_one": "Male rates exceed female rates at every age",
-    "condition_18": "At equal cumulative hazard, male log rates rise no faster with it than female (condition 18)",
+    "condition_18": "The sexes' curves are alike in shape (condition 18)",
     "uniform_improvement": "All ages improve at the same rate",
     "positive_improvement": "Rates keep falling",
     "constant_ratio": "The ratio of male to female rates never changes",
@@ -44,7 +48,7 @@ def build(study: Study) -> Content:
         age=each.age,
     )
     description = "each hypothesis for the latest curves, with its worst margin (negative where it fails)"
-    return Content([INTRODUCTION], panel, {"hypotheses.csv": Download(description, table)})
+    return Content([INTRODUCTION, CONDITION_18], panel, {"hypotheses.csv": Download(description, table)})
 
 
 def describe(check: Unimodality) -> Panel:
@@ -60,10 +64,7 @@ def describe(check: Unimodality) -> Panel:
     elif faults:
         short, theorem = "Does not apply", f"The theorem does not apply, because {' and '.join(faults)}."
     else:
-        short, theorem = (
-            UNJUDGED,
-            "Whether the theorem applies cannot be judged, so it guarantees nothing here.",
-        )
+        short, theorem = UNJUDGED, "Whether the theorem applies cannot be judged, so it guarantees nothing."
     if check.status == Status.OK:
         modes = str(int(check.modes))
         count = {"0": "no peak", "1": "one peak"}.get(modes, f"{modes} peaks")
@@ -72,7 +73,7 @@ def describe(check: Unimodality) -> Panel:
         modes, counted = "–", f"The peaks could not be counted: {MEANINGS[Status(int(check.status))]}."
     points = check.stationary
     turns = [
-        f"a {'peak' if sign < 0 else 'trough'} of {number(theta, 2)} years at {number(e_female)}"
+        f"a {'peak' if sign < 0 else 'trough'} of {number(theta, 2)} years where it is {number(e_female)}"
         for sign, theta, e_female in zip(points.sign, points.theta, points.e_female, strict=True)
         if sign and check.status == Status.OK
     ]
@@ -100,7 +101,5 @@ def _evidence(name: str, hypothesis: Hypothesis) -> str:
     if name == "ratio_above_one":
         return f"The lowest ratio of male to female rates is {number(1 + margin, 3)}, at age {age}."
     if name == "condition_18":
-        return f"The worst margin is {margin:.3g}, at female age {age}; it must not be negative.".replace(
-            "-", "−"
-        )
-    return "The trajectory assumes it. It is not a finding about the data." if hypothesis.holds else ""
+        return f"The worst margin is {margin:.3g}, at female age {age}. A negative one fails."
+    return "Assumed by the trajectory, not found in the data." if hypothesis.holds else ""

@@ -14,9 +14,9 @@ HORIZON = 30
 PERCENT = np.linspace(0, 4, 17)
 EXAMPLES = ((1, 1), (2, 2), (2, 1), (1, 2))
 INTRODUCTION = (
-    f"What would the gap be in {HORIZON} years if each sex's fitted death rates fell by a steady percentage a "
-    "year at all ages? Equal percentages follow the trajectory; unequal ones change the ratio of male to female "
-    "rates. These are scenarios, not forecasts."
+    f"What would the gap be in {HORIZON} years if each sex's fitted death rates fell by a steady "
+    "percentage a year at all ages? Equal percentages follow the trajectory; unequal ones change the ratio "
+    "of male to female rates. These are scenarios, not forecasts."
 )
 
 
@@ -25,6 +25,8 @@ def build(study: Study) -> Content:
     later = study.improved(-HORIZON * np.log1p(-PERCENT / 100))
     theta = later.e_female[:, None, :] - later.e_male[:, :, None]
     change = theta - theta[:, :1, :1]
+    ax = canvas(right=0.82)
+    ax.set(xticks=range(5), yticks=range(5))
 
     def panel(name: str) -> Panel:
         row, _, when = study.locate(name)
@@ -33,11 +35,9 @@ def build(study: Study) -> Content:
             [f"Female {f}%, male {m}%", number(gap.loc[m, f], 2), number(shift.loc[m, f], 2, sign=True)]
             for f, m in EXAMPLES
         ]
-        ax = canvas(right=0.82)
         draw_heat_map(ax, shift, "Change in the gap (years)", bar=ax.inset_axes((1.04, 0, 0.04, 1)))
         ax.plot(PERCENT[[0, -1]], PERCENT[[0, -1]], ":", color=style.INK, label="Equal improvement")
         ax.plot([], [], color=style.INK, label="Gap unchanged")
-        ax.set(xticks=range(5), yticks=range(5))
         figure = style.finish(
             ax,
             title=f"{style.plain(name)}: {HORIZON} years after {when}",
@@ -46,9 +46,9 @@ def build(study: Study) -> Content:
             legend="upper left",
         )
         return Panel(
-            f"If both sexes' death rates fell by 2% a year, the fitted gap would go from "
+            "If both sexes' death rates fell by 2% a year, the fitted gap would go from "
             f"{number(gap.loc[0, 0], 2)} to {number(gap.loc[2, 2], 2)} years in {HORIZON} years.",
-            table=Table(["Yearly fall in rates", "Gap", "Change"], cells),
+            table=Table(["Yearly fall in rates", "Gap (years)", "Change"], cells),
             picture=picture(figure, "Orange scenarios raise the gap, and purple ones lower it."),
         )
 

@@ -26,6 +26,7 @@ def build(study: Study) -> Content:
     paths = study.each_surface(lambda surface: trajectory(surface, age=study.age))
     gap = study.improved(np.array([0, -np.log1p(-CUT)]))
     table = zeniths(study.data, study.curve, age=study.age, omega=study.omega, fit_ages=study.fit_ages)
+    ax = canvas()
 
     def panel(name: str) -> Panel:
         row, year, when = study.locate(name)
@@ -46,7 +47,7 @@ def build(study: Study) -> Content:
             *_other_years(years),
         ]
         figure = draw_trajectory(
-            canvas(),
+            ax,
             Trajectory(*(values[row] for values in paths)),
             peak=(peak.a_max, peak.theta_max),
             today=(e_female, now),
@@ -56,8 +57,8 @@ def build(study: Study) -> Content:
             observed=study.observed(name),
         )
         caption = (
-            "Falling mortality moves the fitted point to the right along the line. Observed years need not lie "
-            "on it: they come from life tables, and each has its own age pattern and sex ratio."
+            "Falling mortality moves the fitted point to the right along the line. Observed years need not "
+            "lie on it: they come from life tables, and each has its own age pattern and sex ratio."
         )
         columns = {"Gap at zenith": number(peak.theta_max), "Female expectancy at zenith": number(peak.a_max)}
         return Panel(finding, text, picture=picture(figure, caption), columns=columns)
@@ -77,9 +78,9 @@ def _other_years(years: pd.DataFrame) -> list[str]:
     if len(found) < 2:
         return []
     return [
-        f"Of the {len(years):,} pairs of curves in the data, {len(found):,} have a zenith, at female life "
-        f"expectancies from {number(found['a_max'].min())} to {number(found['a_max'].max())}. "
-        f"The curves are past their own zenith in {(found['e_female'] > found['a_max']).sum():,} of them."
+        f"Fitted to each of the {len(years):,} dates in the data, the curves have a zenith at {len(found):,} "
+        f"and are past it at {(found['e_female'] > found['a_max']).sum():,}. It lies at female life "
+        f"expectancies from {number(found['a_max'].min())} to {number(found['a_max'].max())}."
     ]
 
 
@@ -101,5 +102,5 @@ def _comparison(table: pd.DataFrame, age: int) -> Picture:
         y="Gap, female less male (years)",
         legend=True,
     )
-    caption = "A line joins each population's fitted point to its zenith. A point to the right of its zenith is past it."
+    caption = "A line joins each population's fitted point to its zenith. Points to its right are past it."
     return picture(figure, caption)
