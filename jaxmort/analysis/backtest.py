@@ -128,7 +128,7 @@ def _items(data: Mortality, fitting: Mortality, jump_offs: Any, window: int | No
         )
     if last[-1] >= data.years[-1]:
         raise InputError(
-            f"The data end with {last[-1]}, so a forecast from it cannot be scored. Choose an earlier jump-off."
+            f"The data end with {last[-1]}, so a forecast from it has no score. Jump off earlier."
         )
     populations, last = (
         np.repeat(np.arange(len(data.populations)), len(last)),

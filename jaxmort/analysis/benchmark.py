@@ -1,5 +1,6 @@
 """The group of populations that a country-coherent model follows."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,7 @@ def pooled(prepared: Prepared) -> Pool:
     deaths, exposures, jumps, unlinked = *(np.zeros_like(log_rates) for _ in range(3)), []
     for t in kept:
         log_rates[t], deaths[t], exposures[t] = _together(prepared, member[:, t], t)
-    for before, t in zip(kept[:-1], kept[1:], strict=True):
+    for before, t in pairwise(kept):
         both = member[:, before] & member[:, t]
         if not both.any():
             unlinked.append(data.years[t])

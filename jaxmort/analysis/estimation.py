@@ -13,6 +13,7 @@ from jaxmort.analysis.results import checked, note_partial_periods
 from jaxmort.analysis.windows import Prepared, prepare, window_years, windows
 from jaxmort.batch.program import map_items
 from jaxmort.data.mortality import SEXES, Mortality
+from jaxmort.laws.old_age import FIRST_AGE
 from jaxmort.messages import InputError, listing, note, runs
 from jaxmort.models import registry
 from jaxmort.models.expectancy import ExpectancyModel
@@ -127,7 +128,7 @@ class Source:
 
         refuse(
             present.sum(axis=1) < needs.periods,
-            getattr(Status, "TOO_SHORT", Status.NO_DATA),
+            Status.TOO_SHORT,
             f"the window is too short for {registry.name_of(model)}, which needs at least {needs.periods} "
             f"{'years' if self.data.period == 1 else 'periods'} of data. Select more years.",
         )
@@ -161,11 +162,15 @@ def note_stand_ins(prepared: Prepared, used: Bool[np.ndarray, "population year"]
     data, cells = prepared.data, prepared.stand_in & used[:, None, :, None]
     if not cells.any():
         return
+    ages, rules = data.ages[cells.any(axis=(0, 1, 2))], []
+    if ages[0] < FIRST_AGE:
+        half = "half of its year's lowest rate" if data.deaths is None else "half a death"
+        rules.append(f"Where a logarithm is needed, a zero counts as {half}.")
+    if ages[-1] >= FIRST_AGE:
+        rules.append(f"From age {FIRST_AGE}, a smoothed, zero or missing rate is its year's Kannisto rate.")
     counts = cells.sum(axis=(1, 2, 3))
     places = [f"{data.populations[p]} {counts[p]:,}" for p in np.argsort(-counts, kind="stable") if counts[p]]
     note(
         f"{counts.sum():,} of {used.sum() * len(data.sexes) * len(data.ages):,} cells have a stand-in rate "
-        f"({listing(places)}), at ages {runs(data.ages[cells.any(axis=(0, 1, 2))])}. From age 80, a smoothed, "
-        "zero or missing rate is that of the year's Kannisto curve. A younger zero counts as "
-        f"{'half of the lowest rate' if data.deaths is None else 'half a death'} where a logarithm is needed."
+        f"({listing(places)}), at ages {runs(ages)}. {' '.join(rules)}"
     )

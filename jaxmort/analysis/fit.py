@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -200,6 +201,14 @@ class Fit(eqx.Module):
             horizon, self.data.period, jump_off, paths, level, seed, errors, drift_uncertainty
         )
         return Forecast(self.model, self.data, self.jump_offs, self.estimate, settings)
+
+    def select(self, *, populations: str | Sequence[str]) -> "Fit":
+        """The fit of some of the populations. A benchmark stays that of the whole fit."""
+        data = self.data.select(populations=populations)
+        rows = [self.data.populations.index(name) for name in data.populations]
+        return Fit(
+            self.model, data, *rows_of((self.jump_offs, self.windows, self.stand_in, self.estimate), rows)
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to a file that `load_fit` opens in this and all later releases."""

@@ -136,7 +136,8 @@ def _note_missing(
         {"p": np.take(populations, item), "s": sex, "year": years[item, year], "age": data.ages[age]}
     )
     places = [
-        f"{data.populations[p]} {data.sexes[s]}, years {runs(group['year'], data.period)}, ages {runs(group['age'])}"
+        f"{data.populations[p]} {data.sexes[s]}, years {runs(group['year'], data.period)}, "
+        f"ages {runs(group['age'])}"
         for (p, s), group in cells.groupby(["p", "s"])
     ]
     note(

@@ -105,7 +105,7 @@ class Sampler(eqx.Module):
 
 
 def _joint_residuals(processes: Sequence[Process]) -> tuple[Float[Array, "index time"], Int[Array, ""]]:
-    """The residuals of the periods in which every index has one, standardised, then zeros; and their count."""
+    """The standardised residuals of the periods in which every index has one, then zeros; their count."""
     times = min(process.residuals.shape[-1] for process in processes)
     residuals = jnp.concatenate([process.residuals[:, -times:] for process in processes])
     complete = ~jnp.isnan(residuals).any(axis=0)

@@ -15,7 +15,7 @@ BySex = Float[Array, "sex age"]
 class Index(NamedTuple):
     """A time index's name (`k`, `K`, `peak` ...), its sex or `both`, and the key of its `PROCESSES` entry.
 
-    `loading` names its age profile in tables. By default that of `k` is `b`, of `K2` `B2`, of `peak` `b_peak`.
+    `loading` names its age profile in tables: by default `b` for `k`, `B2` for `K2`, `b_peak` for `peak`.
     """
 
     name: str
@@ -56,7 +56,7 @@ class Part(eqx.Module):
     def projected(
         self, future: Float[Array, "index step"], error: Float[Array, "sex step age"] | None = None
     ) -> Float[Array, "sex step age"]:
-        """This part of the log rates, if the indices go on as `future`, with draws of the noise as `error`."""
+        """This part of the log rates, if the indices go on as `future`, and the noise is `error`."""
 
     @abc.abstractmethod
     def from_observed(self) -> "Part":

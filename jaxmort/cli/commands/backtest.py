@@ -1,0 +1,41 @@
+"""Score models' forecasts from past years against what then happened.
+
+Each model is fitted to each population up to each jump-off. An error is the
+forecast life expectancy less the observed one.
+"""
+
+import argparse
+
+import jaxmort as jm
+from jaxmort.cli import modelling, options, tables, values
+
+EXAMPLES = (
+    "jaxmort backtest denmark --models naive,lee-carter --jump-offs 1997,2002 --horizon 10",
+    "jaxmort backtest usa --models lee-carter --jump-offs 1980:2000:5 --window 30 --by-horizon",
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_data(parser, years="fit to these years, and score on all")
+    modelling.add_models(parser, several=True)
+    parser.add_argument(
+        "--jump-offs", type=values.whole_numbers, required=True, metavar="Y,Y", help="the last years fitted"
+    )
+    parser.add_argument("--window", type=int, metavar="YEARS", help="fit to this many (default: all)")
+    modelling.add_forecasting(parser, horizon=10, paths=1000)
+    options.add_period(parser)
+    parser.add_argument("--by-horizon", action="store_true", help="show each forecast year, not the means")
+    options.add_out(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    models = modelling.models(args.models, args)
+    frame = jm.backtest(
+        options.read(args).regroup(period=args.period),
+        models,
+        args.jump_offs,
+        **{name: getattr(args, name) for name in ("years", "window", "age", "method", "by_horizon")},
+        **modelling.forecasting(args),
+        **modelling.fitting(args),
+    )
+    tables.show(frame, args.out)

@@ -1,0 +1,34 @@
+"""Fit a forecasting model, and show how well it fits."""
+
+import argparse
+from pathlib import Path
+
+from jaxmort.cli import modelling, options, tables
+
+EXAMPLES = (
+    "jaxmort fit denmark --model lee-carter-poisson",
+    "jaxmort fit denmark --model lee-carter --option adjust=e0 --terms",
+    "jaxmort fit usa --years 1970:2019 --model li-lee --save usa.fit",
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_data(parser, years="fit to these years")
+    modelling.add_models(parser)
+    options.add_period(parser)
+    instead = parser.add_mutually_exclusive_group()
+    instead.add_argument("--terms", action="store_true", help="show the fitted terms, such as a, b and k")
+    instead.add_argument("--residuals", action="store_true", help="show each cell's fitted rate and residual")
+    parser.add_argument("--save", type=Path, metavar="FILE", help="keep the fit, for: jaxmort forecast FILE")
+    options.add_out(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from jaxmort.analysis.archive import checked_path
+
+    if args.save is not None:
+        checked_path(args.save)  # Before the work, not after it.
+    fit = modelling.fit(args)
+    if args.save is not None:
+        fit.save(args.save)
+    tables.show(fit.terms() if args.terms else fit.residuals() if args.residuals else fit.summary(), args.out)

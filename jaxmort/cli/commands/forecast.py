@@ -1,0 +1,56 @@
+"""Forecast life expectancy and the gap, or death rates, with intervals.
+
+DATA may also be a fit that `jaxmort fit --save` wrote.
+"""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import jaxmort as jm
+from jaxmort.cli import modelling, options, tables
+from jaxmort.messages import InputError
+
+if TYPE_CHECKING:
+    from jaxmort.analysis.fit import Fit
+
+EXAMPLES = (
+    "jaxmort forecast denmark --model li-lee --horizon 30 --paths 1000",
+    "jaxmort forecast denmark --horizon 10 --age 65 --cohort",
+    "jaxmort forecast usa --years 1970:2019 --jump-off observed --rates",
+)
+_SETTLED_BY_A_FIT = ("model", "option", "smooth_from", "benchmark", "years", "ages", "open_age", "period")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_data(parser, years="fit to these years")
+    modelling.add_models(parser)
+    modelling.add_forecasting(parser, horizon=30, paths=0)
+    options.add_period(parser)
+    parser.add_argument("--cohort", action="store_true", help="of those who reach the age in each year")
+    parser.add_argument("--rates", action="store_true", help="show death rates by age")
+    options.add_out(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from jaxmort.analysis.archive import is_archive
+
+    if args.rates and (args.cohort or args.age is not None):
+        raise InputError("--cohort and --age are for life expectancy. Leave them out, or leave out --rates.")
+    fit = _saved(args) if is_archive(Path(args.data)) else modelling.fit(args)
+    forecast = fit.forecast(**modelling.forecasting(args))
+    if args.rates:
+        tables.show(forecast.rates(), args.out)
+    else:
+        tables.show(forecast.life_expectancy(age=args.age, cohort=args.cohort, method=args.method), args.out)
+
+
+def _saved(args: argparse.Namespace) -> "Fit":
+    for name in _SETTLED_BY_A_FIT:
+        if getattr(args, name) is not None:
+            raise InputError(
+                f"{args.data} is a saved fit, so --{name.replace('_', '-')} cannot change it. "
+                "Leave that out, or fit the data again."
+            )
+    fit = jm.load_fit(args.data)
+    return fit if args.populations is None else fit.select(populations=args.populations)

@@ -1,0 +1,112 @@
+"""The options that `fit`, `forecast` and `backtest` share."""
+
+import argparse
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import jaxmort as jm
+from jaxmort.cli import options, values
+from jaxmort.models import registry
+
+if TYPE_CHECKING:
+    from jaxmort.analysis.fit import Fit
+
+DEFAULT_MODEL = "lee-carter"
+
+
+def add_models(parser: argparse.ArgumentParser, *, several: bool = False) -> None:
+    """`--model` or `--models`, and the options of a fit."""
+    names = textwrap.fill(", ".join(registry.NAMES), 76, break_on_hyphens=False)
+    group = parser.add_argument_group("the models" if several else "the model", names)
+    if several:
+        group.add_argument("--models", type=values.names, required=True, metavar="A,B", help="these models")
+    else:
+        group.add_argument("--model", metavar="NAME", help=f"one of these (default: {DEFAULT_MODEL})")
+    group.add_argument(
+        "--option",
+        type=_option,
+        action="append",
+        metavar="NAME=VALUE",
+        help="an option of the model, such as adjust=e0; may be repeated",
+    )
+    group.add_argument(
+        "--smooth-from",
+        type=_smoothing,
+        metavar="AGE|none",
+        help="replace the rates from this age by a Kannisto curve (default: 95 if the ages go beyond 100)",
+    )
+    group.add_argument(
+        "--benchmark",
+        metavar="DATA",
+        help="the group that a country-coherent model follows (default: the selected populations)",
+    )
+
+
+def add_forecasting(parser: argparse.ArgumentParser, *, horizon: int, paths: int) -> None:
+    """The options of a forecast, with these defaults."""
+    group = parser.add_argument_group("forecasting")
+    add = group.add_argument
+    add("--horizon", type=int, default=horizon, metavar="YEARS", help=f"years ahead (default: {horizon})")
+    add(
+        "--jump-off",
+        choices=["fitted", "observed"],
+        default="fitted",
+        help="the last year's rates from which to start (default: fitted)",
+    )
+    add("--paths", type=values.number, default=paths, metavar="N", help=f"for intervals (default: {paths})")
+    add("--level", type=values.number, default=80, metavar="PERCENT", help="their coverage (default: 80)")
+    add("--seed", type=int, default=0, help="of the paths (default: 0)")
+    add(
+        "--errors",
+        choices=["normal", "resampled"],
+        default="normal",
+        help="the paths' shocks: normal (default), or whole years of residuals",
+    )
+    add(
+        "--drift-uncertainty",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="let each path draw the error of the estimated drift (default: yes)",
+    )
+    options.add_age(parser)
+    options.add_method(parser)
+
+
+def forecasting(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords that `Fit.forecast` and `backtest` share."""
+    names = ("horizon", "jump_off", "paths", "level", "seed", "errors", "drift_uncertainty")
+    return {name: getattr(args, name) for name in names}
+
+
+def fitting(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords that `fit` and `backtest` share. A benchmark's ages and periods are cut as the data's."""
+    benchmark = None
+    if args.benchmark is not None:
+        benchmark = jm.read(args.benchmark).regroup(open_age=args.open_age).select(ages=args.ages)
+        if args.years is not None and args.period is not None:  # So that partial periods hold the same years.
+            benchmark = benchmark.select(years=args.years)
+        benchmark = benchmark.regroup(period=args.period)
+    smooth_from = {None: "auto", "none": None}.get(args.smooth_from, args.smooth_from)
+    return {"smooth_from": smooth_from, "benchmark": benchmark}
+
+
+def models(names: list[str], args: argparse.Namespace) -> list[Any]:
+    """The models of these names, with the options of `--option`."""
+    return registry.models_with_options(names, dict(args.option or ()))
+
+
+def fit(args: argparse.Namespace) -> "Fit":
+    """The fit that the options ask for."""
+    (model,) = models([DEFAULT_MODEL if args.model is None else args.model], args)
+    return jm.fit(options.load(args), model, **fitting(args))
+
+
+def _option(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not name or not value:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE, as in adjust=e0")
+    return name, value
+
+
+def _smoothing(text: str) -> int | str:
+    return text if text in ("auto", "none") else values.positive_integer(text)
