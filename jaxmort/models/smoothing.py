@@ -54,7 +54,7 @@ def _closed_widths(grid: Grid) -> Float[np.ndarray, " age"]:
 
 
 def _counts(window: Window) -> tuple[Surface, Surface]:
-    """Positive deaths and exposures. For rates alone, they are those of each period's stationary population."""
+    """Positive deaths and exposures. For rates alone, those of each period's stationary population."""
     rates = jnp.exp(window.log_rates)
     if window.deaths is None or window.exposures is None:
         widths = jnp.asarray(_closed_widths(window.grid), rates.dtype)[None, None]

@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmort.messages import InputError, note
+from jaxmort.numerics.mixing import r_hat_and_ess
 
 HIGHEST_R_HAT, LEAST_ESS = 1.05, 400
 _STEPS_PER_CALL = 50
@@ -234,33 +235,11 @@ class Diagnostics(NamedTuple):
 
 
 def diagnose(draws: Mapping[str, Any], diverging: Bool[Any, "chain draw"]) -> Diagnostics:
-    """The split, rank-normalised diagnostics of Vehtari and others (2021), for axes (chain, draw, ...)."""
-    from numpyro.diagnostics import effective_sample_size, gelman_rubin
-
+    """The diagnostics of sites whose draws have the axes (chain, draw, ...)."""
     r_hat, ess = {}, {}
     for name, values in draws.items():
-        values = np.asarray(values, float)
-        half = values.shape[1] // 2
-        split = np.concatenate([values[:, :half], values[:, -half:]]).reshape(2 * len(values), half, -1)
-        bulk, tails = _normal_scores(split), _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
-        constant = np.ptp(split, axis=(0, 1)) == 0
-        with np.errstate(all="ignore"):
-            ratio, size = np.fmax(gelman_rubin(bulk), gelman_rubin(tails)), effective_sample_size(bulk)
-        # Antithetic chains can make the estimate explode or change sign; Stan caps it in the same way.
-        most = 2 * len(values) * half * np.log10(2 * len(values) * half)
-        size = np.where((size < 0) | (size > most), most, size)
-        r_hat[name] = np.where(constant, np.nan, np.where(np.isnan(ratio), np.inf, ratio))
-        ess[name] = np.where(constant, np.nan, size)
-        r_hat[name], ess[name] = (x[name].reshape(values.shape[2:]) for x in (r_hat, ess))
+        r_hat[name], ess[name] = r_hat_and_ess(np.asarray(values, float))
     return Diagnostics(r_hat, ess, int(np.sum(diverging)))
-
-
-def _normal_scores(values: Float[np.ndarray, "chain draw n"]) -> Float[np.ndarray, "chain draw n"]:
-    from scipy.special import ndtri
-    from scipy.stats import rankdata
-
-    ranks = rankdata(values.reshape(-1, values.shape[-1]), axis=0)
-    return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(values.shape)
 
 
 def to_arviz(
