@@ -6,16 +6,14 @@ of its rate. So that there is one coordinate an age in either case, the last par
 sum to 0), and an open group's log rate takes its place.
 """
 
-import dataclasses
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmort.messages import InputError, unknown
+from jaxmort.models import sparse
 from jaxmort.models.groups import GROUPS, beside, common_and_own, group_of
 from jaxmort.models.lee_carter import term_parameters
 from jaxmort.models.protocol import Model, Needs, Terms
@@ -67,27 +65,31 @@ class Coda(Model):
             raise InputError(f"{self.name} needs an age group below the open one. Select more ages.")
         if self.common is None:
             observed = _observed(window)
-            own = _terms(window, observed)
+            steady, shrunk = sparse.steadied(window)
+            own = _terms(window, _observed(steady))
             labels = tuple(Index("k", sex, "drift") for sex in sexes)
             factors, shared = (own_sex(own.b[:, None]), window.as_series(own.k), labels), jnp.zeros((), int)
         else:
             group = group_of(window, self.common)
             window = beside(window, group)
             observed = _observed(window)
-            _, loading, index = _terms(group, _observed(group))
+            steady, shrunk = sparse.steadied(group)
+            _, loading, index = _terms(group, _observed(steady))
             own = _terms(window, observed - index[:, :, None] * loading[:, None])
             factors = common_and_own(window, group, (loading, index), (own.b, own.k), "ar1-mean")
             shared = term_parameters(group) * len(index) / len(sexes)
         part = Composition.of(observed, own.a, *factors, widths=widths)
         parameters = jnp.full(len(sexes), len(widths) + term_parameters(window) + shared)
-        return Terms((part,), parameters, first_failure((~window.present[-1], Status.NO_DATA)))
+        status = first_failure((~window.present[-1], Status.NO_DATA))
+        return Terms((part,), parameters, status, sparse.remarks(window, part, shrunk))
 
 
 def replace_zeros(window: Window) -> Cells:
     """Log rates after multiplicative replacement (Martín-Fernández and others 2003) in each year's deaths.
 
     A zero takes the window's stand-in, half a death below age 80, and the year's other counts shrink in
-    proportion so that the total stays, though by no more than half. Rates without counts keep their stand-ins.
+    proportion so that the total stays, though by no more than half. Rates without counts keep
+    their stand-ins.
     """
     if window.deaths is None or window.exposures is None:
         return window.log_rates

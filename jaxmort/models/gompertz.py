@@ -1,4 +1,4 @@
-"""Jallbjørn and Jarner (2022), section 4: log m(x, t) = alpha(t) + beta(t) x, with a drift that the sexes share."""
+"""Jallbjørn and Jarner (2022), section 4: log m(x, t) = alpha(t) + beta(t) x, with a shared drift."""
 
 from numbers import Integral
 from typing import Any
@@ -91,7 +91,7 @@ class DynamicGompertz(Model):
         if len(used) < 2:
             raise InputError(
                 f"gompertz is fitted to the closed age groups from {first} to {last}, and needs two, but the "
-                f"data have {len(used)}. Select more ages, or give others: DynamicGompertz(ages=(FIRST, LAST))."
+                f"data have {len(used)}. Select more ages, or give the model others with its option `ages`."
             )
         return slice(used[0], used[-1] + 1)
 

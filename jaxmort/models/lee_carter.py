@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmort.lifetable.table import life_expectancy
 from jaxmort.messages import unknown
+from jaxmort.models import sparse
 from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.terms import Factors, Index, own_sex
-from jaxmort.models.window import Window
+from jaxmort.models.window import Cells, Window
 from jaxmort.numerics.bilinear import Bilinear
 from jaxmort.numerics.low_rank import leading_terms
 from jaxmort.numerics.roots import bracketed_root
@@ -51,14 +52,25 @@ class LeeCarter(Model):
         return Needs(counts=self.adjust.startswith("deaths"))
 
     def terms(self, window: Window) -> Terms:
-        term, remarks = svd_terms(window, window.log_rates), {}
-        if self.adjust != "none":
-            term, matched = self._adjusted(window, term)
-            remarks = {UNMATCHED: ~matched}
+        if window.deaths is None:
+            (term, matched), shrunk = self._estimate(window, window.log_rates), jnp.array(False)
+        else:
+            # An adjustment can make a fit irregular, so that is judged last, with both fits at hand.
+            both = jnp.stack([window.log_rates, sparse.shrunk_log_rates(window)])
+            fits = jax.lax.map(partial(self._estimate, window), both)
+            _, b, k = (values[0] for values in fits[0])
+            shrunk = jax.vmap(partial(sparse.irregular, window))(window.deaths, window.exposures, b, k)
+            term, matched = jax.tree.map(lambda x: x[shrunk.astype(int), np.arange(len(b))], fits)
         part, parameters = own_factors(window, term)
+        remarks = sparse.remarks(window, part, shrunk.any()) | {UNMATCHED: ~matched.all()}
         return Terms((part,), parameters, jnp.int32(0), remarks)
 
-    def _adjusted(self, window: Window, term: Bilinear) -> tuple[Bilinear, Bool[Array, ""]]:
+    def _estimate(self, window: Window, values: Cells) -> tuple[Bilinear, Bool[Array, " sex"]]:
+        """The terms of these log rates, and whether every k could be adjusted."""
+        term = svd_terms(window, values)
+        if self.adjust == "none":
+            return term, jnp.ones(len(values), bool)
+
         def of_year(
             a: ByAge, b: ByAge, k: Scalar, present: Array, log_rates: ByAge, deaths: ByAge, exposures: ByAge
         ) -> tuple[Scalar, Array]:
@@ -83,9 +95,10 @@ class LeeCarter(Model):
         k, found = jax.vmap(of_sex, (0, 0, 0, None, 0, 0, 0))(
             *term, window.present, window.log_rates, window.deaths, window.exposures
         )
-        return term._replace(k=k), jnp.all(found | ~window.present[None])
+        return term._replace(k=k), jnp.all(found | ~window.present[None], axis=1)
 
 
+@jax.jit
 def svd_terms(window: Window, values: Float[Array, "sex year age"]) -> Bilinear:
     """For each sex, the mean over the periods present and the leading singular term of the rest."""
 
@@ -118,7 +131,7 @@ def own_factors(window: Window, term: Bilinear) -> tuple[Factors, Float[Array, "
 def _nearest_root(
     fn: Callable[[Scalar], Scalar], start: Scalar, unit: Scalar, wanted: Bool[Array, ""]
 ) -> tuple[Scalar, Bool[Array, ""]]:
-    """The root nearest to `start`, or `start` if none is within reach. Where b changes sign there can be two."""
+    """The root nearest to `start`, of the two that a b of both signs can give; `start` if none is near."""
     points = start + unit * jnp.asarray(_REACH, start.dtype)
     values = jax.vmap(fn)(points)
     left, right = values[:-1], values[1:]

@@ -1,17 +1,16 @@
 """Li and Lee (2005): log m(x, t) = a(x) + B(x) K(t) + b(x) k(t), with B and K those of a group."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from jaxmort.messages import InputError, unknown
+from jaxmort.models import sparse
 from jaxmort.models.groups import GROUPS, beside, common_and_own, group_of
 from jaxmort.models.lee_carter import svd_terms, term_parameters
-from jaxmort.models.lee_carter_poisson import SHRUNK, PoissonTerms, poisson_terms
+from jaxmort.models.lee_carter_poisson import Stage, poisson_terms
 from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.terms import Factors
 from jaxmort.models.window import Cells, Window
-from jaxmort.numerics.bilinear import Bilinear
 from jaxmort.numerics.status import Status, first_failure
 
 METHODS = ("svd", "poisson")
@@ -50,7 +49,11 @@ class LiLee(Model):
         if self.method == "poisson" and group.deaths is None:
             raise InputError('The benchmark has rates only. Give it counts, or use method="svd".')
         window = beside(window, group)
-        common = self._stage(group, jnp.zeros_like(group.log_rates))
+        if self.method == "poisson":
+            common = self._stage(group, jnp.zeros_like(group.log_rates))
+        else:
+            steady, shrunk = sparse.steadied(group)
+            common = Stage(svd_terms(group, steady.log_rates), jnp.int32(0), shrunk)
         trend = common.term.k[:, :, None] * common.term.b[:, None]
         own = self._stage(window, trend)
         factors = common_and_own(window, group, common.term[1:], own.term[1:], "ar1")
@@ -61,10 +64,10 @@ class LiLee(Model):
         status = first_failure(
             (~window.present[-1], Status.NO_DATA), *((one.status != 0, one.status) for one in (common, own))
         )
-        remarks = {SHRUNK: common.shrunk | own.shrunk} if self.method == "poisson" else {}
+        remarks = sparse.remarks(window, part, common.shrunk | own.shrunk)
         return Terms((part,), jnp.full(sexes, parameters), status, remarks)
 
-    def _stage(self, window: Window, offset: Cells) -> PoissonTerms:
+    def _stage(self, window: Window, offset: Cells) -> Stage:
         if self.method == "poisson":
             return poisson_terms(window, offset)
-        return PoissonTerms(svd_terms(window, window.log_rates - offset), jnp.int32(0), jnp.array(False))
+        return Stage(svd_terms(window, window.log_rates - offset), jnp.int32(0), jnp.array(False))
