@@ -41,7 +41,8 @@ def picture(figure: Figure, caption: str) -> Picture:
         metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         figure.savefig(svg := io.StringIO(), format="svg", dpi=72, metadata=metadata)
     for ax in figure.axes:
-        drawn = [*ax.lines, *ax.collections, *ax.patches, *ax.texts, *ax.images, *ax.child_axes]  # type: ignore[attr-defined]
+        # A colour bar must go before the cells that it explains.
+        drawn = [*ax.child_axes, *ax.lines, *ax.collections, *ax.patches, *ax.texts, *ax.images]  # type: ignore[attr-defined]
         for artist in filter(None, [*drawn, ax.get_legend()]):
             artist.remove()
         ax.containers.clear()

@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmort.analysis.curves import CURVES, Curves, curves
+from jaxmort.analysis.curves import CURVES, Curves, curves, implied
 from jaxmort.analysis.life_tables import age_position, gaps
 from jaxmort.batch.program import map_items
 from jaxmort.data.mortality import Mortality
+from jaxmort.gap.stationary import Zenith
 from jaxmort.gap.surfaces import CoherentSurface
+from jaxmort.gap.theorem import Unimodality
 from jaxmort.gap.theta import SexGap, sex_gap
 from jaxmort.laws.schedule import checked_age, checked_omega
 from jaxmort.lifetable.separation import METHODS
@@ -80,6 +82,11 @@ class Study:
         pair = (self.curves.female, self.curves.male)
         return Curves(rows.reset_index(drop=True), *jax.tree.map(lambda x: x[rows.index.to_numpy()], pair))
 
+    @cached_property
+    def implied(self) -> tuple[Zenith, SexGap, Unimodality]:
+        """The zenith, the gap and the theorem check of each row of `latest`."""
+        return implied(self.latest, float(self.age), self.omega)
+
     def locate(self, population: str) -> tuple[int, int, str]:
         """A population's row in `latest`, that row's year, and what to call it; or why it has none."""
         rows = np.flatnonzero(self.latest.labels["population"] == population)
@@ -115,14 +122,10 @@ class Study:
         return CoherentSurface(female, male, rho=1.0, omega=self.omega)
 
 
-def meaning(status: str) -> str:
-    """A failed status in words."""
-    return MEANINGS[Status(LABELS.index(status))]
-
-
 def no_result(what: str, rows: pd.DataFrame) -> str:
     """A sentence that says `what`, for which years of these failed rows, and why."""
     reasons = [
-        f"for {runs(group['year'])}: {meaning(str(status))}" for status, group in rows.groupby("status")
+        f"for {runs(group['year'])}: {MEANINGS[Status(LABELS.index(status))]}"
+        for status, group in rows.groupby("status")
     ]
     return f"{what} {'; '.join(reasons) or 'because there is no data'}."

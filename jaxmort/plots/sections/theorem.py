@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxmort.gap.theorem import HYPOTHESES, Hypothesis, Unimodality, check_unimodality
+from jaxmort.gap.theorem import HYPOTHESES, Hypothesis, Unimodality
 from jaxmort.numerics.status import MEANINGS, Status
 from jaxmort.plots.sections.content import Content, Download, Panel, Table, number
 from jaxmort.plots.sections.study import Study
@@ -34,7 +34,7 @@ HOLDS, FAILS, UNJUDGED = "Holds", "Fails", "Cannot be judged"
 
 
 def build(study: Study) -> Content:
-    checks = study.each_surface(lambda surface: check_unimodality(surface, age=study.age))
+    checks = study.implied[2]
 
     def panel(name: str) -> Panel:
         row = study.locate(name)[0]

@@ -1,15 +1,19 @@
 """The trajectory that the latest curves imply, its zenith, and their own place on it."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from jaxmort.analysis.curves import zeniths
+from jaxmort.gap.stationary import Zenith
 from jaxmort.gap.theta import Trajectory, trajectory
+from jaxmort.numerics.status import MEANINGS, Status
 from jaxmort.plots import style
 from jaxmort.plots.draw import draw_trajectory
 from jaxmort.plots.picture import Picture, canvas, picture
 from jaxmort.plots.sections.content import Content, Download, Panel, number
-from jaxmort.plots.sections.study import Study, meaning
+from jaxmort.plots.sections.study import Study
 
 TITLE = "Trajectory and zenith"
 CUT = 0.1
@@ -23,33 +27,37 @@ INTRODUCTION = (
 
 
 def build(study: Study) -> Content:
+    peaks = study.implied[0]
     paths = study.each_surface(lambda surface: trajectory(surface, age=study.age))
     gap = study.improved(np.array([0, -np.log1p(-CUT)]))
-    table = zeniths(study.data, study.curve, age=study.age, omega=study.omega, fit_ages=study.fit_ages)
+    # For a lone pair of curves with no zenith, `zeniths` raises; their trajectory is still worth seeing.
+    lone = len(study.curves.labels) == 1 and peaks.status[0] != Status.OK
+    options: dict[str, Any] = {"age": study.age, "omega": study.omega, "fit_ages": study.fit_ages}
+    table = None if lone else zeniths(study.data, study.curve, **options)
     ax = canvas()
 
     def panel(name: str) -> Panel:
         row, year, when = study.locate(name)
-        years = table[table["population"] == name]
-        peak, (now, after) = years[years["year"] == year].iloc[0], gap.theta[row]
-        e_female = gap.e_female[row, 0]
-        if peak.status == "ok":
+        peak = Zenith(*(values[row] for values in peaks))
+        a_max, theta_max = float(peak.a_max), float(peak.theta_max)
+        e_female, (now, after) = float(gap.e_female[row, 0]), gap.theta[row].tolist()
+        if peak.status == Status.OK:
             finding = (
-                f"The implied gap peaks at {number(peak.theta_max)} years when female life expectancy is "
-                f"{number(peak.a_max)}. At {number(e_female)}, the curves of {when} are "
-                f"{'past' if e_female > peak.a_max else 'short of'} that zenith."
+                f"The implied gap peaks at {number(theta_max)} years when female life expectancy is "
+                f"{number(a_max)}. At {number(e_female)}, the curves of {when} are "
+                f"{'past' if e_female > a_max else 'short of'} that zenith."
             )
         else:
-            finding = f"The curves of {when} have no zenith: {meaning(peak.status)}."
+            finding = f"The curves of {when} have no zenith: {MEANINGS[Status(int(peak.status))]}."
         text = [
             f"A fall of {CUT:.0%} in all death rates would take the fitted gap from {number(now, 2)} to "
             f"{number(after, 2)} years.",
-            *_other_years(years),
+            *([] if table is None else _other_years(table[table["population"] == name])),
         ]
         figure = draw_trajectory(
             ax,
             Trajectory(*(values[row] for values in paths)),
-            peak=(peak.a_max, peak.theta_max),
+            peak=(a_max, theta_max),
             today=(e_female, now),
             today_name=f"Fitted {style.period_name(year, study.data.period)}",
             age=study.age,
@@ -60,16 +68,15 @@ def build(study: Study) -> Content:
             "Falling mortality moves the fitted point to the right along the line. Observed years need not "
             "lie on it: they come from life tables, and each has its own age pattern and sex ratio."
         )
-        columns = {"Gap at zenith": number(peak.theta_max), "Female expectancy at zenith": number(peak.a_max)}
+        columns = {"Gap at zenith": number(theta_max), "Female expectancy at zenith": number(a_max)}
         return Panel(finding, text, picture=picture(figure, caption), columns=columns)
 
     points = study.long_table(log_fall=paths.t, e_female=paths.e_female, theta=paths.theta)
-    downloads = {
-        "zeniths.csv": Download("the zenith and the theorem's verdict, for every year", table),
-        "trajectories.csv": Download(
-            "the latest trajectory; rates are the fitted ones times exp(−log_fall)", points
-        ),
-    }
+    description = "the latest trajectory; its rates are the fitted ones times exp(−log_fall)"
+    downloads = {"trajectories.csv": Download(description, points)}
+    if table is None:
+        return Content([INTRODUCTION], panel, downloads)
+    downloads["zeniths.csv"] = Download("the zenith and the theorem's verdict, for every year", table)
     return Content([INTRODUCTION], panel, downloads, lambda: _comparison(table, study.age))
 
 
@@ -78,9 +85,9 @@ def _other_years(years: pd.DataFrame) -> list[str]:
     if len(found) < 2:
         return []
     return [
-        f"Fitted to each of the {len(years):,} dates in the data, the curves have a zenith at {len(found):,} "
-        f"and are past it at {(found['e_female'] > found['a_max']).sum():,}. It lies at female life "
-        f"expectancies from {number(found['a_max'].min())} to {number(found['a_max'].max())}."
+        f"Of the {len(years):,} years or periods in the data, {len(found):,} have curves with a zenith, at "
+        f"female life expectancies from {number(found['a_max'].min())} to {number(found['a_max'].max())}. "
+        f"In {(found['e_female'] > found['a_max']).sum():,} of these the curves are past it."
     ]
 
 
