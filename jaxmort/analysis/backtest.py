@@ -17,10 +17,11 @@ from jaxmort.analysis.estimation import (
     sentences,
     specified,
 )
-from jaxmort.analysis.forecast import checked_settings, expectancy_measure, whole_number
+from jaxmort.analysis.forecast import checked_settings, whole_number
+from jaxmort.analysis.measure import Measure, series_names, with_gap
 from jaxmort.analysis.rates import table_rates
 from jaxmort.analysis.results import with_status
-from jaxmort.analysis.simulation import Measure, Simulation, series_names, with_gap
+from jaxmort.analysis.simulation import Simulation
 from jaxmort.analysis.windows import window_years
 from jaxmort.batch.program import map_items
 from jaxmort.batch.progress import progress_bar
@@ -82,7 +83,7 @@ def backtest(
     data = _sexes(data, named)
     fitting = data.select(years=years)
     items = _items(data, fitting, jump_offs, window)
-    measure = expectancy_measure(data, age, False, method)
+    measure = Measure.expectancy(data, age, False, method)
     source = Source(fitting.select(years=_within(fitting, items)), smooth_from, benchmark)
     for model in chosen:
         if isinstance(model, Model):

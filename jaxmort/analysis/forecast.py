@@ -10,13 +10,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmort.analysis.estimation import rows_of
-from jaxmort.analysis.life_tables import age_position
+from jaxmort.analysis.measure import Measure, series_names
 from jaxmort.analysis.results import with_status
-from jaxmort.analysis.simulation import Measure, Simulation, series_names
+from jaxmort.analysis.simulation import Simulation
 from jaxmort.analysis.windows import grid_of
 from jaxmort.batch.memory import check_memory
 from jaxmort.data.mortality import Mortality
-from jaxmort.lifetable.separation import METHODS
 from jaxmort.messages import InputError, listing, note, unknown
 from jaxmort.models.expectancy import Settings
 from jaxmort.models.paths import ERRORS
@@ -62,15 +61,16 @@ class Forecast(eqx.Module):
                 beyond the horizon as far as that takes.
             method: the rule for a(x); see `life_table`.
         """
-        outlook = self._simulation(expectancy_measure(self.data, age, cohort, method)).outlook()
+        outlook = self._simulation(self._expectancy(age, cohort, method)).outlook()
         status, years, names = self._status(outlook.status), self._years(), self._columns()
         central, lower, upper = (self._all(x, outlook.status).swapaxes(0, 1) for x in outlook[:3])
         columns = dict(zip(names, central, strict=True))
         for name, low, high in zip(names, lower, upper, strict=True) if self.settings.paths else ():
             columns |= {f"{name}_lower": low, f"{name}_upper": high}
-        frame = pd.DataFrame({"population": np.repeat(self.data.populations, years.shape[1])})
-        frame = frame.assign(year=years.ravel(), **{name: x.ravel() for name, x in columns.items()})
-        return frame.assign(status=np.repeat(np.take(LABELS, status), years.shape[1]))
+        p = np.repeat(np.arange(len(years)), years.shape[1])
+        labels = {"population": np.take(self.data.populations, p), "year": years.ravel()}
+        values = {name: x.ravel() for name, x in columns.items()}
+        return pd.DataFrame(labels | values | {"status": np.take(LABELS, status[p])})
 
     def rates(self) -> pd.DataFrame:
         """One row a cell: population, sex, year, age, rate; with paths, rate_lower and rate_upper; status."""
@@ -109,7 +109,7 @@ class Forecast(eqx.Module):
         """
         count, fitted, years = self._path_count(), self._fitted(), self._years()
         check_memory(count, 100 * count * years.size, "Ask for fewer paths, or take them from rate_paths().")
-        simulation = self._simulation(expectancy_measure(self.data, age, cohort, method))
+        simulation = self._simulation(self._expectancy(age, cohort, method))
         values = np.concatenate([block for _, _, block in simulation.paths()]).swapaxes(0, 1)
         p, path, t = np.indices((len(fitted), count, years.shape[1])).reshape(3, -1)
         populations = pd.array(self.data.populations, dtype="str").take(fitted[p])
@@ -117,7 +117,7 @@ class Forecast(eqx.Module):
         return pd.DataFrame({"population": populations, "path": path, "year": years[fitted[p], t]} | columns)
 
     def rate_paths(self) -> Iterator[Paths]:
-        """The simulated rates, some tens of megabytes at a time: `.population .numbers .years .rates`."""
+        """The simulated rates, a few paths at a time: `.population .numbers .years .rates`."""
         self._path_count()
         fitted, years = self._fitted(), self._years()
         return (
@@ -137,6 +137,12 @@ class Forecast(eqx.Module):
         names = [self.data.populations[p] for p in fitted]
         settings = self.settings._replace(**changes)
         return Simulation(self.model, rows_of(self.estimate, fitted), names, settings, measure)
+
+    def _expectancy(self, age: int | None, cohort: bool, method: str) -> Measure:
+        if not self.data.is_open:
+            end = self.data.ages[-1] + self.data.widths[-1]
+            note(f"The ages stop at {end:.0f}, so life expectancy is truncated there.")
+        return Measure.expectancy(self.data, age, cohort, method)
 
     def _fitted(self) -> Int[np.ndarray, " fitted"]:
         return np.flatnonzero(np.asarray(self.estimate.status) == 0)
@@ -164,17 +170,6 @@ class Forecast(eqx.Module):
         if not self.settings.paths:
             raise InputError("This forecast has no simulated paths. Ask for some, as in paths=1000.")
         return self.settings.paths
-
-
-def expectancy_measure(data: Mortality, age: int | None, cohort: bool, method: str) -> Measure:
-    """Life expectancy under these options, checked."""
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
-    if not data.is_open:
-        note(
-            f"The ages stop at {data.ages[-1] + data.widths[-1]:.0f}, so life expectancy is truncated there."
-        )
-    return Measure(grid_of(data), age_position(data, age), bool(cohort), method)
 
 
 def checked_settings(

@@ -1,5 +1,6 @@
 """Log rates after the jump-off: the central forecast, and simulated paths."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ def central(
     """Each index follows its mean. Step 0 is the jump-off."""
     parts = [part.from_observed() if observed else part for part in parts]
     summands = [
-        jnp.concatenate([part.fitted()[:, -1:], part.projected(process.forecast(horizon))], axis=1)
+        jnp.concatenate([part.fitted()[:, -1:], part.projected(_ahead(part, process, horizon)[0])], axis=1)
         for part, process in zip(parts, processes, strict=True)
     ]
     return sum(summands[1:], summands[0])
@@ -70,7 +71,7 @@ class Sampler(eqx.Module):
         """The sampler of these parts, from their fitted or `observed` jump-off."""
         if errors not in ERRORS:
             raise unknown("kind of errors", errors, ERRORS)
-        ahead = [(process.forecast(horizon), *process.response(horizon)) for process in processes]
+        ahead = [_ahead(part, process, horizon) for part, process in zip(parts, processes, strict=True)]
         mean, psi, effect = map(jnp.concatenate, zip(*ahead, strict=True))
         residuals, years = _joint_residuals(processes)
         correlation = residuals @ residuals.T / jnp.maximum(years, 1).astype(mean.dtype)
@@ -102,6 +103,14 @@ class Sampler(eqx.Module):
             future = draw.indices[first : (first := first + len(part.labels))]
             summands.append(part.projected(future, _error(part.noise, draw.picks)))
         return sum(summands[1:], summands[0])
+
+
+def _ahead(part: Part, process: Process, horizon: int) -> tuple[ByStep, ByStep, ByStep]:
+    """The indices' mean, and their responses to a shock and to an error in the constant."""
+    if all(label.process != "arfima" for label in part.labels):
+        # As a constant, this spares compiling and running the arithmetic of long memory.
+        process = dataclasses.replace(process, fractional=jnp.zeros_like(process.fractional))
+    return process.forecast(horizon), *process.response(horizon)
 
 
 def _joint_residuals(processes: Sequence[Process]) -> tuple[Float[Array, "index time"], Int[Array, ""]]:

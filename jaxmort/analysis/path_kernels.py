@@ -1,0 +1,94 @@
+"""The two programs of a forecast: one for each window, and one for each row of its paths.
+
+A path depends on the seed, its population's stream and its own number, and on nothing else.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, UInt32
+
+from jaxmort.analysis.measure import Measure
+from jaxmort.models.expectancy import Settings
+from jaxmort.models.paths import Draw, Sampler
+from jaxmort.models.protocol import Estimate, Model
+from jaxmort.models.terms import Factors
+from jaxmort.numerics.lookup import Lookup
+
+_DEVIATIONS = 7
+
+
+class Common(NamedTuple):
+    """What a window's paths share. If one index drives each sex, `tables` holds the measure at its values."""
+
+    sampler: Sampler
+    jump_off: Float[Array, "sex 1 age"]
+    tables: Lookup | None
+
+
+class Row(NamedTuple):
+    """Consecutive paths of one window, and the first of the steps that are wanted of them."""
+
+    common: Common
+    stream: UInt32[Any, ""]
+    seed: UInt32[Any, " 2"]
+    first_path: UInt32[Any, ""]
+    first_step: Int[Any, ""]
+
+
+def of_window(
+    estimate: Estimate, model: Model, settings: Settings, measure: Measure
+) -> tuple[Array, Common | None]:
+    """The measure of the central forecast, and what paths need if there are to be any."""
+    steps = settings.steps + measure.beyond()
+    log_rates = model.forecast(estimate, steps, observed=settings.observed)
+    if not settings.paths:
+        return measure(log_rates), None
+    options = {name: getattr(settings, name) for name in ("observed", "errors", "drift_uncertainty")}
+    sampler = model.sampler(estimate, steps, **options)
+    return measure(log_rates), Common(sampler, log_rates[:, :1], _tables(sampler, measure))
+
+
+def of_row(row: Row, measure: Measure, paths: int, span: int) -> Float[Array, "series step ... path"]:
+    """The measure of each path over `span` steps. From tables, it is NaN where they cannot give it."""
+    sampler, jump_off, tables = row.common
+    key = jax.random.fold_in(jax.random.wrap_key_data(row.seed, impl="threefry2x32"), row.stream)
+    numbers = row.first_path + jnp.arange(paths, dtype=jnp.uint32)
+    draws = jax.vmap(lambda number: sampler.draw(jax.random.fold_in(key, number)))(numbers)
+
+    def wanted(values: Array) -> Array:
+        needed = span + measure.beyond()
+        return (
+            values
+            if needed == values.shape[1]
+            else jax.lax.dynamic_slice_in_dim(values, row.first_step, needed, 1)
+        )
+
+    def direct(draw: Draw) -> Array:
+        log_rates = sampler.log_rates(draw)
+        return measure(
+            wanted(jnp.concatenate([jump_off, log_rates], axis=1) if measure.cohort else log_rates)
+        )
+
+    if tables is None:
+        values = jax.lax.map(direct, draws)
+    else:
+        values = jax.vmap(lambda indices: jax.vmap(Lookup.__call__)(tables, wanted(indices)))(draws.indices)
+    return jnp.moveaxis(measure.series(values), 0, -1)
+
+
+def _tables(sampler: Sampler, measure: Measure) -> Lookup | None:
+    """Under Lee-Carter and its like, a sex's period life expectancy is a smooth function of one number."""
+    part, *others = sampler.parts
+    if others or type(sampler) is not Sampler or not isinstance(part, Factors) or part.noise is not None:
+        return None
+    if measure.start is None or measure.cohort or measure.method != "constant":
+        return None
+    if tuple(label.sex for label in part.labels) != measure.grid.sexes:
+        return None
+    reach = _DEVIATIONS * jnp.sqrt(jnp.cumsum(sampler.psi**2, axis=1) + sampler.effect**2)
+    low, high = (sampler.mean - reach).min(axis=1), (sampler.mean + reach).max(axis=1)
+    values = measure(part.projected(jax.vmap(Lookup.points)(low, high)))
+    crossed = (part.loadings != 0).any(axis=-1) & ~jnp.eye(len(low), dtype=bool)
+    return jax.vmap(Lookup.of)(low, high, jnp.where(crossed.any(), jnp.nan, values))
