@@ -23,14 +23,14 @@ class Picture(NamedTuple):
     caption: str
 
 
-def canvas(right: float = 0.98) -> Axes:
+def canvas(right: float = 0.96) -> Axes:
     """Axes with fixed margins, on which to draw one kind of figure for one population after another.
 
     Building Axes and laying them out takes longer than the drawing itself.
     """
-    ax = Figure(figsize=style.SIZE, layout="none").add_axes((0.15, 0.14, right - 0.15, 0.77))
+    ax = Figure(figsize=style.SIZE, layout="none").add_axes((0.17, 0.14, right - 0.17, 0.77))
     ax.xaxis.set_label_coords(0.5, -0.1)
-    ax.yaxis.set_label_coords(-0.12 / (right - 0.15), 0.5)
+    ax.yaxis.set_label_coords(-0.135 / (right - 0.17), 0.5)
     return style.axes(ax)
 
 

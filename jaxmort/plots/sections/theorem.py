@@ -73,7 +73,7 @@ def describe(check: Unimodality) -> Panel:
         modes, counted = "–", f"The peaks could not be counted: {MEANINGS[Status(int(check.status))]}."
     points = check.stationary
     turns = [
-        f"a {'peak' if sign < 0 else 'trough'} of {number(theta, 2)} years where it is {number(e_female)}"
+        f"a {'peak' if sign < 0 else 'trough'} of {number(theta, 2)} years at {number(e_female)}"
         for sign, theta, e_female in zip(points.sign, points.theta, points.e_female, strict=True)
         if sign and check.status == Status.OK
     ]
@@ -83,7 +83,7 @@ def describe(check: Unimodality) -> Panel:
     ]
     return Panel(
         f"{theorem} {counted}",
-        text=[f"As female life expectancy rises, the gap passes {', then '.join(turns)}."] if turns else [],
+        text=[f"By female life expectancy, the gap has {', then '.join(turns)}."] if turns else [],
         table=Table(["Hypothesis", "Verdict", "Evidence"], rows, numeric=False),
         columns={"Theorem": short, "Peaks counted": modes},
     )
@@ -102,4 +102,4 @@ def _evidence(name: str, hypothesis: Hypothesis) -> str:
         return f"The lowest ratio of male to female rates is {number(1 + margin, 3)}, at age {age}."
     if name == "condition_18":
         return f"The worst margin is {margin:.3g}, at female age {age}. A negative one fails."
-    return "Assumed by the trajectory, not found in the data." if hypothesis.holds else ""
+    return "An assumption of the trajectory, not a finding." if hypothesis.holds else ""

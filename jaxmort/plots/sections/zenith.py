@@ -109,5 +109,5 @@ def _comparison(table: pd.DataFrame, age: int) -> Picture:
         y="Gap, female less male (years)",
         legend=True,
     )
-    caption = "A line joins each population's fitted point to its zenith. Points to its right are past it."
+    caption = "A line joins each population's zenith to its fitted point, which is past it if to the right."
     return picture(figure, caption)
