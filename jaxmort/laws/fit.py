@@ -145,7 +145,9 @@ def fit_one(
     def log_rates(vector: Vector) -> ByAge:
         if law is Gompertz:
             return vector[0] + vector[1] * x
-        return jnp.log(_build(law, dict(zip(names, vector, strict=True))).hazard(x))
+        rates = _build(law, dict(zip(names, vector, strict=True))).hazard(x)
+        # A law may be 0 where nobody died, as a power of age is at birth.
+        return jnp.log(jnp.where((rates == 0) & (observed == 0), jnp.finfo(x.dtype).tiny, rates))
 
     problem = _problem(log_rates, observed, None if exposures is None else exposed, used)
     bounded = {"constant": law is Makeham, "beta": rising}

@@ -120,9 +120,9 @@ def test_optax_fits_a_users_law_whose_parameters_differ_in_scale():
     assert_allclose(fit.schedule(x), siler(x, *best, np.exp), rtol=1e-6)
 
 
-def test_the_given_optimizer_does_the_work():
-    law = jm.Law(lambda x, level: jnp.exp(level + 0.095 * x), level=np.array([-10.5, -60.0]))
-    deaths = EXPOSURES * np.exp(-10 + 0.095 * AGES)
+def test_the_given_optimizer_fits_a_law_that_starts_at_zero_or_says_that_it_did_not():
+    law = jm.Law(lambda x, level: jnp.exp(level) * (x - 20), level=np.array([-10.5, 30.0]))
+    deaths = EXPOSURES * np.exp(-10) * (AGES - 20)
     fit = jm.fit_law(law, AGES, deaths, EXPOSURES, optimizer=optax.adam(0.01), max_steps=300)
     assert fit.status.tolist() == [jm.Status.OK, jm.Status.STEP_LIMIT]
     assert_allclose(fit.parameters["level"], [-10, np.nan], rtol=1e-10)
