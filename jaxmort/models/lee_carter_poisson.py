@@ -52,10 +52,13 @@ def poisson_terms(window: Window, offset: Float[Array, "sex year age"] | None = 
     at the rates of the `proportional` model, and with deaths in every cell the maximum is finite.
     """
     assert window.deaths is not None and window.exposures is not None
-    exposures = window.exposures if offset is None else window.exposures * jnp.exp(offset)
-    terms, converged, shrunk = lax.map(lambda cells: _of_one_sex(window, *cells), (window.deaths, exposures))
+    # An age that nobody reached in the whole window has only its stand-in rates to go by.
+    unseen = ~window.exposures.any(axis=1, keepdims=True) & window.present[None, :, None]
+    deaths = jnp.where(unseen, jnp.exp(window.log_rates), window.deaths)
+    exposures = jnp.where(unseen, 1, window.exposures) * (1 if offset is None else jnp.exp(offset))
+    terms, converged, shrunk = lax.map(lambda cells: _of_one_sex(window, *cells), (deaths, exposures))
     status = first_failure(
-        (~window.deaths.any(axis=(1, 2)).all() | ~exposures.any(axis=1).all(), Status.NO_DATA),
+        (~window.deaths.any(axis=(1, 2)).all(), Status.NO_DATA),
         (~jnp.isfinite(terms.a).all(), Status.NOT_FINITE),
         (~converged.all(), Status.STEP_LIMIT),
     )

@@ -36,9 +36,13 @@ STEEP = (
 def irregular(
     window: Window, deaths: Cells, exposures: Cells, b: Float[Array, " age"], k: Float[Array, " year"]
 ) -> Bool[Array, ""]:
-    """Whether b(x) k(t) rises steeply at an age that has `FEW_DEATHS` or fewer in some period."""
+    """Whether b(x) k(t) rises steeply at an age that has `FEW_DEATHS` or fewer in some period.
+
+    In an open group a steep fall counts too, since life expectancy there is 1 / m.
+    """
     sparse = jnp.any((deaths <= FEW_DEATHS) & (exposures > 0), axis=0)
-    return jnp.any(sparse & _steep(window, b * (k[-1] - k[jnp.argmax(window.present)])))
+    change = b * (k[-1] - k[jnp.argmax(window.present)])
+    return jnp.any(sparse & _steep(window, jnp.where(np.isinf(window.grid.widths), jnp.abs(change), change)))
 
 
 def pseudo_deaths(window: Window) -> Float[Array, ""]:

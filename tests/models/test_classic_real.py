@@ -1,0 +1,151 @@
+"""The factor models against R's packages and the papers, and on the sparsest real data."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import poisson
+
+import jaxmort as jm
+from jaxmort.analysis.windows import prepare, windows
+from jaxmort.models import sparse
+from jaxmort.models.coda import Coda
+from jaxmort.models.gompertz import DynamicGompertz
+from jaxmort.models.lee_carter import UNMATCHED, LeeCarter
+from jaxmort.models.lee_carter_poisson import PoissonLeeCarter
+from jaxmort.models.li_lee import LiLee
+
+WESTERN = "AUS AUT BEL CHE DNK ESP FIN FRATNP GBR_NP IRL JPN NLD NOR NZL_NP PRT SWE USA"
+
+
+def window_of(data, first, last, smooth_from="auto"):
+    prepared = prepare(data.both_sexes().select(years=range(first, last + 1)), smooth_from)
+    batch, _ = windows(prepared, np.array([0]), np.array([first]), np.array([last]))
+    return jax.tree.map(lambda x: x[0], batch)
+
+
+@eqx.filter_jit
+def _fit(model, window):
+    terms = model.terms(window)
+    (part,) = terms.parts
+    # Each drifting index goes on for 30 years as it went over the window, and the others stay.
+    first = window.present.argmax()
+    slopes = (part.indices[:, -1] - part.indices[:, first]) / (len(window.present) - 1 - first)
+    later = part.indices[:, -1] + 30 * slopes * np.array([label.process == "drift" for label in part.labels])
+    return terms, part.fitted(), part.projected(later[:, None])[:, 0]
+
+
+def fit(model, window):
+    """The terms, the fitted log rates, and the log rates 30 years on."""
+    return jax.tree.map(np.asarray, _fit(model, window))
+
+
+def assert_terms(part, sex, reference, **tolerances):
+    s = int(sex == "male")
+    found = {"a": part.level[s], "b": part.loadings[s, s], "k": part.indices[s][~np.isnan(part.indices[s])]}
+    for name, tolerance in tolerances.items():
+        expected = reference.query("sex == @sex and term == @name")["value"]
+        np.testing.assert_allclose(found[name], expected, rtol=0, atol=tolerance, err_msg=name)
+
+
+@pytest.mark.parametrize("population", ["denmark", "GBRTENW", "ISL"])
+def test_poisson_lee_carter_is_that_of_stmomo(shared, hmd, denmark, population):
+    fits, reference = (
+        pd.read_csv(shared / "reference" / f"stmomo-lee-carter-{name}.csv").query(
+            f"population == '{population}'"
+        )
+        for name in ("fit", "terms")
+    )
+    data = denmark if population == "denmark" else hmd.select(populations=population)
+    for s, row in enumerate(fits.itertuples()):
+        window = window_of(data.select(ages=range(int(row.ages[2:]) + 1)), *map(int, row.years.split(":")))
+        terms, fitted, _ = fit(PoissonLeeCarter(), window)
+        assert terms.status == 0 and terms.parameters[s] == row.parameters
+        assert_terms(terms.parts[0], row.sex, reference, a=1e-6, b=1e-7, k=1e-4)
+        deaths, exposures, rates = (
+            x[s, window.present] for x in (window.deaths, window.exposures, np.exp(fitted))
+        )
+        assert jm.poisson_loglik(rates, deaths, exposures).sum() == pytest.approx(row.loglik, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("adjust", "in_r"), [("none", "none"), ("deaths", "dt"), ("deaths-by-age", "dxt"), ("e0", "e0")]
+)
+def test_lee_carter_is_that_of_demography(shared, denmark, adjust, in_r):
+    reference = pd.read_csv(shared / "reference" / "demography-lee-carter-terms.csv")
+    data = denmark.select(ages=range(20, 99))
+    data = dataclasses.replace(data, widths=np.append(data.widths[:-1], np.inf))  # As R takes it.
+    terms, *_ = fit(LeeCarter(adjust), window_of(data, 1974, 2012))
+    assert not any(terms.remarks.values())
+    for sex in ("female", "male"):
+        assert_terms(terms.parts[0], sex, reference[reference["adjust"] == in_r], a=1e-9, b=1e-9, k=1.2e-4)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [LeeCarter("deaths"), PoissonLeeCarter(), LiLee(method="poisson"), Coda("sex"), DynamicGompertz()],
+    ids=lambda model: model.name,
+)
+def test_small_populations_and_missing_years_give_sane_forecasts(hmd, model):
+    cases = [("ISL", 2009, 2018), ("ISL", 1989, 2018), ("LUX", 2010, 2019), ("BEL", 1900, 1930)]
+    for population, first, last in cases:
+        terms, fitted, later = fit(model, window_of(hmd.select(populations=population), first, last))
+        assert terms.status == 0
+        now, then = (jm.life_expectancy(np.exp(x), widths=hmd.widths) for x in (fitted[:, -1], later))
+        assert np.all((then > now - 2) & (then < now + 15)), (population, first, now, then)
+        assert np.isnan(fitted[:, -17:-12]).all() == (population == "BEL")
+
+
+def test_an_age_with_no_deaths_is_shrunk_and_said_to_be(hmd):
+    window = window_of(hmd.select(populations="ISL"), 2009, 2018, smooth_from=None)
+    assert (window.deaths[:, :, :20].sum(axis=1) == 0).any() and (window.exposures.sum(axis=1) == 0).any()
+    terms, fitted, _ = fit(PoissonLeeCarter(), window)
+    assert terms.status == 0 and terms.remarks[sparse.SHRUNK]
+    expected = np.nansum(window.exposures * np.exp(fitted), axis=1)
+    observed = window.deaths.sum(axis=1)
+    assert expected.sum() == pytest.approx(observed.sum(), rel=2e-3)
+    assert poisson.cdf(observed, expected).min() > 0.2
+
+
+def test_a_year_that_no_k_can_match_keeps_its_own_and_is_remarked_on(hmd):
+    window = window_of(hmd.select(populations="BEL"), 1980, 2009)
+    terms, fitted, _ = fit(LeeCarter("deaths"), window)
+    np.testing.assert_allclose(
+        np.sum(window.exposures * np.exp(fitted), -1)[:, 2:], window.deaths.sum(-1)[:, 2:]
+    )
+    deaths = window.deaths * np.where(np.arange(32) == 10, 50, 1)[:, None]
+    odd, *_ = fit(LeeCarter("deaths"), dataclasses.replace(window, deaths=deaths))
+    assert odd.remarks[UNMATCHED] and not terms.remarks[UNMATCHED]
+    assert np.abs(odd.parts[0].indices - terms.parts[0].indices)[:, 2:].max() < 10
+
+
+def test_gompertz_gives_every_direction_of_table_2(shared, hmd):
+    table = pd.read_csv(shared / "reference" / "jallbjorn-jarner-table2.csv").query("model == 'gompertz'")
+    assert len(table) == 84
+    for row in table.itertuples():
+        data = hmd.select(populations=row.population, years=range(1950, row.jump_off + 1))
+        window = window_of(data, 1950, row.jump_off, smooth_from=None)
+        _, fitted, later = fit(DynamicGompertz(), window)
+        rates = np.exp([fitted[:, -1], fitted[:, -1] + (later - fitted[:, -1]) * 5 / 30])
+        now, then = np.asarray(jm.life_expectancy(rates, widths=hmd.widths)) @ [1, -1]
+        assert ("widening" if then > now else "narrowing") == row.direction, row
+
+
+def test_the_sex_ratio_model_beats_lee_carter_for_males(hmd):
+    data = hmd.both_sexes().select(years=range(1960, 2014))
+    others, germany = (
+        data.select(populations=WESTERN.split()),
+        data.select(populations=["DEUTE", "DEUTW"]).pool(),
+    )
+    wins = 0
+    for group in (others, germany):
+        scores = jm.backtest(
+            group, ["lee-carter", "sex-ratio:lee-carter"], 1998, 15, jump_off="observed", paths=0
+        )
+        errors = scores.query("sex == 'male'").pivot(index="population", columns="model", values="mae")
+        wins += (errors["sex-ratio:lee-carter"] < errors["lee-carter"]).sum()
+        print(errors)
+    assert wins >= 13
