@@ -6,7 +6,6 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmort.messages import InputError, unknown
@@ -133,11 +132,10 @@ class Evidence(NamedTuple):
         )
 
     def given(self, variances: Float[Array, " variance"]) -> tuple[Array, Array]:
-        """L and p such that, given the variances, a year's scores are off by Normal(L'^-1 p, (L L')^-1)."""
-        prior, noise = 1 / variances[:-2], 1 / variances[-2:]
-        root = jnp.linalg.cholesky(jnp.tensordot(noise, self.gram, 1) + jnp.diag(prior))
-        pull = jnp.tensordot(noise, self.moments, 1) - prior[:, None] * self.scores
-        return root, solve_triangular(root, pull, lower=True)
+        """A and p such that, given the variances, each year's scores are off by Normal(A^-1 p, A^-1)."""
+        prior, (first, second) = 1 / variances[:-2], 1 / variances[-2:]
+        precision = first * self.gram[0] + second * self.gram[1] + jnp.diag(prior)
+        return precision, first * self.moments[0] + second * self.moments[1] - prior[:, None] * self.scores
 
     def sums_of_squares(self) -> Float[Array, " variance"]:
         """Of each series of scores, and of each sex's residuals."""
@@ -145,9 +143,26 @@ class Evidence(NamedTuple):
 
     def loglik(self, variances: Float[Array, " variance"]) -> Float[Array, ""]:
         """With the scores integrated out, up to a constant."""
-        root, pull = self.given(variances)
-        alone = self.counts @ jnp.log(variances) + self.sums_of_squares() @ (1 / variances)
-        return (jnp.sum(pull**2) - alone) / 2 - self.counts[0] * jnp.log(jnp.diag(root)).sum()
+        precision, pull = self.given(variances)
+        # Written so that the value and the gradient are exact with the elimination held fixed.
+        whiten = _inverse_root(jax.lax.stop_gradient(precision))
+        inverse = whiten.T @ whiten
+        off = inverse @ jax.lax.stop_gradient(pull)
+        explained = 2 * jnp.sum(off * pull) - jnp.sum(precision * (off @ off.T))
+        log_determinant = jnp.sum(inverse * precision) - len(whiten) - 2 * jnp.log(jnp.diag(whiten)).sum()
+        alone = jnp.sum(self.counts * jnp.log(variances) + self.sums_of_squares() / variances)
+        return (explained - alone - self.counts[0] * log_determinant) / 2
+
+
+def _inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of the Cholesky factor. LAPACK's threads take far longer over so small a matrix."""
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        row = rest[k] * jax.lax.rsqrt(rest[k, k])
+        return rest - jnp.outer(row[: len(matrix)], row), row[len(matrix) :]
+
+    beside = jnp.concatenate([matrix, jnp.eye(len(matrix), dtype=matrix.dtype)], axis=1)
+    return jax.lax.scan(eliminate, beside, jnp.arange(len(matrix)))[1]
 
 
 def variance_model(evidence: Evidence) -> None:
@@ -176,9 +191,10 @@ def _predictive(
 
     def one(item: tuple[Array, Array, Array]) -> Array:
         variances, year, normal = item
-        root, pull = evidence.given(variances)
-        off = solve_triangular(root.T, pull[:, year] + normal[: len(root)], lower=False)
-        errors = jnp.sqrt(variances[-2:, None]) * normal[len(root) :].reshape(2, -1)
+        precision, pull = evidence.given(variances)
+        whiten = _inverse_root(precision)
+        off = (whiten @ pull[:, year] + normal[: len(whiten)]) @ whiten
+        errors = jnp.sqrt(variances[-2:, None]) * normal[len(whiten) :].reshape(2, -1)
         return jnp.tensordot(off, loadings, 1) + errors + (window.log_rates - curves)[:, year]
 
     noise = jax.lax.map(one, (variances[draw * len(variances) // NOISE_DRAWS], years, normals))
