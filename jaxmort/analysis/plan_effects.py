@@ -1,0 +1,108 @@
+"""The effects of a plan's steps, added up by item and age group, and their Poisson intervals."""
+
+import warnings
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmort.analysis.comparisons import Plan
+from jaxmort.analysis.rates import table_rates
+from jaxmort.batch.program import map_items
+from jaxmort.data.mortality import Mortality
+from jaxmort.gap.effects import GapEffects, gap_effects
+from jaxmort.messages import InputError, Note, note
+
+Tables = Float[np.ndarray, "step 4 age"]
+Positions = Int[np.ndarray, " group"]
+
+_STEPS_IN_A_BLOCK = 10
+_MOST_CELLS = 2**23
+
+
+def step_effects(tables: Tables, widths: Sequence[float]) -> GapEffects:
+    """`gap_effects` on all devices, compiled once for any number of steps."""
+    count = len(tables)
+    padded = np.pad(tables, ((0, -count % _STEPS_IN_A_BLOCK), (0, 0), (0, 0)), mode="edge")
+    effects = map_items(_of_block(tuple(widths)), padded.reshape(-1, _STEPS_IN_A_BLOCK, *tables.shape[1:]))
+    return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:])[:count], effects)
+
+
+@lru_cache(maxsize=16)
+def _of_block(widths: tuple[float, ...]) -> Any:
+    # The kernel fills the vector lanes itself, so blocks are taken in turn, not vectorised again.
+    effects = jax.custom_batching.sequential_vmap(
+        lambda block: gap_effects(*block.swapaxes(0, 1), widths=widths)
+    )
+    return jax.jit(effects)
+
+
+def added(values: Any, first: Int[np.ndarray, " item"], groups: Positions) -> Any:
+    """Values by step and age, summed over each item's steps and each group's ages."""
+    return np.add.reduceat(np.add.reduceat(values, groups, axis=-1), first, axis=-2)
+
+
+def check_resampling(draws: int, level: float, seed: int) -> None:
+    """Raise unless the options of `intervals` can be used."""
+    if not isinstance(draws, int | np.integer) or draws < 0 or draws == 1:
+        raise InputError(f"draws must be 0 for no intervals, or a whole number from 2 up, not {draws!r}.")
+    if not 1 <= level < 100:
+        raise InputError(f"level is in per cent, from 1 to below 100, not {level!r}.")
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"The seed must be a whole number from 0 up, not {seed!r}.")
+
+
+def intervals(
+    plan: Plan, youngest: int, groups: Positions, *, draws: int, level: float, seed: int
+) -> Float[np.ndarray, "effect bound item group"]:
+    """Percentile intervals of the ratio effect, the level effect and their total.
+
+    Each cell's deaths are drawn once from a Poisson distribution around those observed, so the steps on
+    either side of a date share its draw. A population's stream depends on the seed and its name alone.
+    """
+    deaths, exposures = plan.data.counts("Resampling")
+    owners = plan.population[plan.first, 0]
+    bounds, failed = np.empty((3, 2, len(owners), len(groups))), 0
+    for p in np.unique(owners):
+        items, steps = owners == p, plan.population[:, 0] == p
+        dates, position = np.unique(plan.date[steps], return_inverse=True)
+        observed, exposed = deaths[p][:, dates], exposures[p][:, dates]
+        random = np.random.default_rng([seed, *plan.data.populations[p].encode()])
+        batch, results = max(1, _MOST_CELLS // (2 * observed.size)), []
+        for done in range(0, draws, batch):
+            drawn = random.poisson(np.nan_to_num(observed), (min(batch, draws - done), *observed.shape))
+            rates = _closed_rates(plan.data, np.where(np.isnan(observed), np.nan, drawn), exposed)
+            tables = rates[:, plan.side, position.reshape(-1, 4), youngest:]
+            effects = step_effects(tables.reshape(-1, *tables.shape[2:]), plan.data.widths[youngest:])
+            pair = np.stack([effects.ratio, effects.level]).reshape(2, *tables.shape[:2], -1)
+            results.append(added(pair, plan.first[items] - steps.argmax(), groups))
+        pair = np.concatenate(results, axis=1)
+        lost = np.isnan(pair).any(axis=(0, 3))
+        failed += lost[:, ~lost.all(axis=0)].sum()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "All-NaN")  # Such an item has a status of its own.
+            quantile = np.nanquantile if lost.any() else np.quantile
+            for number, values in enumerate([*pair, pair.sum(axis=0)]):
+                bounds[number][:, items] = quantile(values, [0.5 - level / 200, 0.5 + level / 200], axis=0)
+    if failed:
+        note(f"{failed:,} draws had too few deaths for a life table, and the intervals leave them out.")
+    return bounds
+
+
+def _closed_rates(
+    data: Mortality, deaths: Float[np.ndarray, "draw sex year age"], exposures: Any
+) -> Float[np.ndarray, "draw sex year age"]:
+    """The draws' rates, with their oldest ages closed by the rule for the observed ones."""
+    drawn = Mortality.from_counts(
+        deaths=deaths,
+        exposures=np.broadcast_to(exposures, deaths.shape),
+        populations=tuple(map(str, range(len(deaths)))),
+        years=np.arange(deaths.shape[2]),
+        **{name: getattr(data, name) for name in ("sexes", "ages", "widths", "cohort")},
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Note)
+        return table_rates(drawn).rates

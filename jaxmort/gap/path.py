@@ -1,0 +1,184 @@
+"""The path between two sets of rates, and adaptive quadrature of a gradient along it."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmort.messages import InputError
+from jaxmort.numerics.batching import batch_shape, rows
+from jaxmort.numerics.kronrod import lobatto_kronrod
+from jaxmort.numerics.status import Status, first_failure
+
+Cells = Float[Array, "*batch cell"]
+Batch = Float[Array, "*batch"]
+Items = Float[Array, " item"]
+Lanes = Float[Array, "cell lane"]
+ValueAndGradient = Callable[[Lanes], tuple[Float[Array, " lane"], Lanes]]
+"""A function and its gradient at many points, which lie along the last axis, in the vector lanes."""
+
+_GAUSS_POINTS = 7
+_MOST_PANELS = 256
+# Times 13 nodes: lanes enough for XLA to vectorise, in arrays that stay in the cache.
+_CPU_BLOCK = 20
+
+
+class Path(NamedTuple):
+    """At s from 0 to 1, a cell is origin + s step scale, or the exponential of that where it is curved."""
+
+    origin: Cells
+    step: Cells
+    scale: Cells
+    curved: Bool[Array, "*batch cell"]
+
+
+class Integral(NamedTuple):
+    """A function along a path. `sensitivity * path.step` are the cells' parts of `last - first`."""
+
+    sensitivity: Cells
+    first: Batch
+    last: Batch
+    error: Batch
+    status: Int[Array, "*batch"]
+
+
+def common_batch(arrays: Sequence[Any]) -> list[Cells]:
+    """Sets of rates as floats of one shape and dtype, or an error if their ages or batches differ."""
+    given = [rows(array) for array in arrays]
+    sizes = list(dict.fromkeys(one.values.shape[-1] for one in given))
+    if len(sizes) > 1:
+        raise InputError(
+            f"The age grids differ: the rates have {' and '.join(map(str, sizes))} cells. "
+            "Regroup them to the same ages."
+        )
+    shape, dtype = (*batch_shape(*given), *sizes), jnp.result_type(*(one.values for one in given))
+    if 0 in shape:
+        raise InputError(f"The batch is empty: its shape is {shape[:-1]}.")
+    return [jnp.broadcast_to(one.values.astype(dtype), shape) for one in given]
+
+
+def log_path(start: Cells, end: Cells) -> Path:
+    """Straight in log rates (Glei and Horiuchi's Equation A13), but in the rate where an end is zero.
+
+    The step of such a cell is its change over the mean of its two ends: 2, -2, or 0 if both are zero.
+    """
+    curved = (start != 0) & (end != 0)
+    first, last = (jnp.log(jnp.where(curved, rates, 1)) for rates in (start, end))
+    return Path(
+        jnp.where(curved, first, start),
+        jnp.where(curved, last - first, 2 * jnp.sign(end - start)),
+        jnp.where(curved, 1, jnp.abs(start + end) / 2),
+        curved,
+    )
+
+
+def linear_path(start: Cells, end: Cells) -> Path:
+    """Straight in the values themselves."""
+    return Path(start, jnp.ones_like(start), end - start, jnp.zeros(start.shape, bool))
+
+
+def integrate(fn: ValueAndGradient, path: Path, tolerance: float | None = None) -> Integral:
+    """Integrate the gradient along each path, halving a panel until it passes two checks.
+
+    The parts must add up to the function's change over the panel, so nothing can fall between the nodes.
+    Gauss-Lobatto's 7 nodes and Kronrod's 13 must agree cell by cell, so errors cannot hide by cancelling.
+    The panels' tolerances add up to at most `tolerance`, plus what rounding needs at the function's size.
+    """
+    *batch, cells = path.origin.shape
+    size = math.prod(batch)
+    blocks = -(-size // (_CPU_BLOCK if jax.default_backend() == "cpu" else 2**14))
+    block = -(-size // blocks)
+    allowed = tolerance or (1e-10 if path.origin.dtype == jnp.float64 else 1e-3)
+
+    def split(values: Array) -> Array:
+        padded = jnp.pad(values.reshape(size, cells), ((0, blocks * block - size), (0, 0)), mode="edge")
+        return padded.reshape(blocks, block, cells)
+
+    results = lax.map(lambda one: _integrate_block(fn, one, allowed), jax.tree.map(split, path))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size].reshape(*batch, *x.shape[2:]), results)
+
+
+def _integrate_block(fn: ValueAndGradient, path: Path, tolerance: float) -> Integral:
+    panel, precision = _panels(fn, path), jnp.finfo(path.origin.dtype)
+    powers = jnp.asarray(0.5 ** np.arange(precision.nmant - 3), precision.dtype)[:, None]
+
+    def try_panel(state: tuple[Items, Items, Integral]) -> tuple[Items, Items, Integral]:
+        left, width, so_far = state
+        sensitivity, first, last, error, rounding = panel(left, width)
+        passed = error <= tolerance * (width + 1 / _MOST_PANELS) / 2 + rounding
+        broken = ~jnp.isfinite(error)
+        keep = (left < 1) & (passed | broken | (width <= powers[-1, 0]))
+        status = first_failure((broken, Status.NOT_FINITE), (~passed, Status.STEP_LIMIT))
+        so_far = Integral(
+            so_far.sensitivity + jnp.where(keep[:, None], sensitivity, 0),
+            jnp.where(left == 0, first, so_far.first),
+            jnp.where(keep, last, so_far.last),
+            so_far.error + jnp.where(keep, error, 0),
+            jnp.where(keep, jnp.maximum(so_far.status, status), so_far.status),
+        )
+        left = jnp.where(keep, jnp.where(broken, 1, left + width), left)
+        # The largest power of two that divides `left` gives the panels of recursive halving, which are the
+        # same from either end.
+        widest = jnp.max(jnp.where(jnp.floor(left[None] / powers) * powers == left[None], powers, 0), axis=0)
+        return left, jnp.where(left < 1, jnp.where(keep, widest, width / 2), 0), so_far
+
+    zero = jnp.zeros(len(path.origin), precision.dtype)
+    nothing = Integral(jnp.zeros_like(path.origin), zero, zero, zero, zero.astype(jnp.int32))
+    # Unlike `lax.while_loop`, this one can be differentiated in reverse.
+    reached, _, result = eqxi.while_loop(
+        lambda state: (state[0] < 1).any(),
+        try_panel,
+        (zero, zero + 1, nothing),
+        max_steps=_MOST_PANELS,
+        kind="bounded",
+    )
+    lost = (reached < 1) | (result.status == Status.NOT_FINITE.value)
+    return Integral(
+        jnp.where(lost[:, None], jnp.nan, result.sensitivity),
+        result.first,
+        jnp.where(lost, jnp.nan, result.last),
+        jnp.where(lost, jnp.nan, result.error),
+        jnp.where(reached < 1, Status.STEP_LIMIT.value, result.status),
+    )
+
+
+def _panels(fn: ValueAndGradient, path: Path) -> Callable[[Items, Items], tuple[Array, ...]]:
+    """From a panel's left end and width: its sensitivities, fn at both ends, its error, and the rounding."""
+    nodes, fine, coarse = lobatto_kronrod(_GAUSS_POINTS)
+    step, scale = path.step.T, path.scale.T
+    # Nodes and items share one long axis. Over two short ones, XLA does not vectorise.
+    origin, speed, curved = (
+        jnp.tile(values, (1, len(nodes))) for values in (path.origin.T, step * scale, path.curved.T)
+    )
+
+    def panel(left: Items, width: Items) -> tuple[Array, ...]:
+        s = left[None] + jnp.asarray(nodes, left.dtype)[:, None] * width[None]
+        moved = origin + s.reshape(1, -1) * speed
+        points = jnp.where(curved, jnp.exp(jnp.where(curved, moved, 0)), moved)
+        values, gradient = fn(points)
+        values, slopes = (
+            values.reshape(s.shape),
+            (gradient * jnp.where(curved, points, 1)).reshape(-1, *s.shape),
+        )
+
+        def rule(weights: Float[np.ndarray, " node"]) -> Float[Array, "cell item"]:
+            return sum(float(w) * slopes[:, i] for i, w in enumerate(weights)) * scale * width[None]
+
+        sensitivity, doubt = rule(fine), jnp.abs(rule(fine - coarse))
+        parts = sensitivity * step
+        # With degrees 11 and 19, the finer rule's relative error is below the other's to the power 1.5.
+        doubt *= jnp.sqrt(doubt / jnp.where(doubt > 0, doubt + jnp.abs(sensitivity), 1))
+        error = jnp.maximum(
+            jnp.sum(doubt * jnp.maximum(jnp.abs(step), 1), axis=0),
+            jnp.abs(values[-1] - values[0] - parts.sum(axis=0)),
+        )
+        rounding = 64 * jnp.finfo(s.dtype).eps * (jnp.abs(values).max(axis=0) + jnp.abs(parts).sum(axis=0))
+        return sensitivity.T, values[0], values[-1], *lax.stop_gradient((error, rounding))
+
+    return panel
