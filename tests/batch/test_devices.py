@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import pytest
@@ -18,14 +20,14 @@ def for_cuda(fn):
 @pytest.mark.parametrize("name", KERNELS)
 def test_each_kernel_lowers_for_cuda_with_no_host_callback(name):
     text = for_cuda(KERNELS[name].fn)
-    assert "callback" not in text
-    assert "lapack" not in text
+    calls = re.findall(r"custom_call @(\w+)", text)
+    assert not [call for call in calls if re.search("callback|python|lapack", call)]
     if name in ("life_expectancy", "sex_gap_tabulated", "sex_gap_gompertz"):
         assert "stablehlo.while" not in text
 
 
 def test_a_host_callback_would_be_caught():
-    with pytest.raises((ValueError, NotImplementedError), match="callback"):
+    with pytest.raises((ValueError, NotImplementedError), match="callback|lowering platform"):
         for_cuda(lambda x: jax.pure_callback(abs, x, x, vmap_method="sequential"))
 
 

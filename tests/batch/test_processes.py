@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 
+import jax.numpy as jnp
 import pandas as pd
 import pytest
 
@@ -33,24 +34,25 @@ print(rows.assign(top=summary["top"].index[0], mean=summary["mean"]).to_csv(inde
 
 
 @pytest.fixture
-def start():
+def start(tmp_path_factory):
     started = []
 
     def start(*arguments, **environment):
         command = [sys.executable, *map(str, arguments)]
-        started.append(subprocess.Popen(command, stdout=subprocess.PIPE, env=os.environ | environment))
+        # A file, since a process that waited on a full pipe would hold up the other.
+        with (log := tmp_path_factory.mktemp("log") / "stdout").open("wb") as file:
+            started.append(subprocess.Popen(command, stdout=file, env=os.environ | environment))
+        started[-1].log = log
         return started[-1]
 
     yield start
     for process in started:
         process.kill()
-        process.communicate()
+        process.wait()
 
 
 @pytest.fixture(scope="module")
 def unbroken():
-    import jax.numpy as jnp
-
     return jm.sweep(lambda a, b: jnp.sin(a) * b, jm.draws(2050, seed=5, a=(0, 9), b=(0, 1)))
 
 
@@ -68,9 +70,8 @@ def wait_for(*paths):
 
 
 def output(process):
-    text = process.communicate(timeout=240)[0]
-    assert process.returncode == 0
-    return text
+    assert process.wait(timeout=240) == 0
+    return process.log.read_bytes()
 
 
 def test_resume_after_kill_9_gives_the_rows_of_an_unbroken_run(start, tmp_path, unbroken):
