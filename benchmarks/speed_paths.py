@@ -64,7 +64,7 @@ def main() -> None:
     assert apart < 0.05, apart
 
     # The same paths through both life tables. k is read back from the rates.
-    few = fit.forecast(HORIZON, paths=32)
+    few = fit.forecast(HORIZON, paths=16)
     index = np.log(next(few.rate_paths()).rates[:, 0]).sum(axis=-1) - a[0].sum()
     error = np.abs(
         numpy_expectancies(a[0], b[0], index).ravel() - few.life_expectancy_paths()["e_female"]

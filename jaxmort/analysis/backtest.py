@@ -1,5 +1,6 @@
 """Forecasts from past jump-offs, scored against what then happened."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -11,10 +12,12 @@ from jaxtyping import Float
 from jaxmort.analysis.estimation import (
     Items,
     Source,
+    note_gaps,
     note_stand_ins,
     period_data,
     rows_of,
     sentences,
+    sexes_for,
     specified,
 )
 from jaxmort.analysis.forecast import checked_settings, whole_number
@@ -25,8 +28,8 @@ from jaxmort.analysis.simulation import Simulation
 from jaxmort.analysis.windows import window_years
 from jaxmort.batch.program import map_items
 from jaxmort.batch.progress import progress_bar
-from jaxmort.data.mortality import SEXES, Mortality
-from jaxmort.messages import InputError, listing, note, runs
+from jaxmort.data.mortality import Mortality
+from jaxmort.messages import InputError, Note, listing, note, runs
 from jaxmort.models.expectancy import ExpectancyModel, History, Outlook, Settings
 from jaxmort.models.protocol import Model
 from jaxmort.models.registry import name_of
@@ -80,15 +83,17 @@ def backtest(
     if not named:
         raise InputError("There is nothing to test: give at least one model.")
     settings = checked_settings(horizon, data.period, jump_off, paths, level, seed, errors, drift_uncertainty)
-    data = _sexes(data, named)
+    of_rates = [model for model in chosen if isinstance(model, Model)]
+    for model in of_rates:
+        data = sexes_for(model, data)
     fitting = data.select(years=years)
     items = _items(data, fitting, jump_offs, window)
     measure = Measure.expectancy(data, age, False, method)
-    source = Source(fitting.select(years=_within(fitting, items)), smooth_from, benchmark)
-    for model in chosen:
-        if isinstance(model, Model):
-            source.check(model)
-    observed = _observed(data, measure, items.first.min(), items.last.max() + horizon)
+    source = Source(_between(fitting, items.first.min(), items.last.max()), smooth_from, benchmark)
+    for model in of_rates:
+        source.check(model)
+    since = items.last.min() if len(of_rates) == len(chosen) else items.first.min()
+    observed = _observed(data, measure, since, items.last.max() + horizon)
     tables, said = [], defaultdict[str, list[str]](list)
     with progress_bar(len(named) * len(items.last), "Back-test") as advance:
         for name, model in named.items():
@@ -98,22 +103,14 @@ def backtest(
                 pieces = _from_rates(model, source, items, settings, measure, said)
             outlook = _gathered(pieces, (len(items.last), observed.shape[1], settings.steps + 1), advance)
             tables.append(_scores(name, data, observed, items, outlook, settings, by_horizon))
+    if len(named) == len(items.last) == 1 and outlook.status[0] and sentences(said):
+        raise InputError(f"No back-test for {' '.join(sentences(said))}")
     for sentence in sentences(said):
         note(sentence)
+    note_gaps(source.data)
     note_stand_ins(source.prepared, source.data.present)
     frame = pd.concat(tables, ignore_index=True).sort_values("place", kind="stable", ignore_index=True)
     return _with_status(frame.drop(columns="place"))
-
-
-def _sexes(data: Mortality, models: dict[str, Any]) -> Mortality:
-    for name, model in models.items():
-        if isinstance(model, Model) and model.needs().counts:
-            data.counts(f"The model {name}")
-        if isinstance(model, Model) and model.needs().both_sexes:
-            if set(data.sexes) == set(SEXES):
-                note(f"The model {name} is for females and males, so their total is left out.")
-            data = data.both_sexes()
-    return data
 
 
 def _items(data: Mortality, fitting: Mortality, jump_offs: Any, window: int | None) -> Items:
@@ -143,18 +140,21 @@ def _items(data: Mortality, fitting: Mortality, jump_offs: Any, window: int | No
     return Items(populations, first, last)
 
 
-def _within(data: Mortality, items: Items) -> np.ndarray:
-    return data.years[(data.years >= items.first.min()) & (data.years <= items.last.max())]
+def _between(data: Mortality, first: int, last: int) -> Mortality:
+    with warnings.catch_warnings(
+        action="ignore", category=Note
+    ):  # That a population starts later is no news.
+        return data.select(years=range(first, int(last) + 1))
 
 
 def _observed(data: Mortality, measure: Measure, first: int, last: int) -> Observed:
     """Life expectancy as `gaps` gives it, from the year `first` to `last`; NaN in the others."""
-    wanted = (data.years >= first) & (data.years <= last)
-    rates = table_rates(data.select(years=data.years[wanted]), measure.method).rates
+    wanted = _between(data, first, last)
     with np.errstate(divide="ignore"):
-        rows = np.log(rates).swapaxes(1, 2).reshape(-1, len(data.sexes), 1, len(data.ages))
-    values = np.full((len(data.populations), len(data.sexes), len(data.years)), np.nan)
-    values[..., wanted] = map_items(measure, rows).reshape(len(values), -1, len(data.sexes)).swapaxes(1, 2)
+        rows = np.log(table_rates(wanted, measure.method).rates).swapaxes(1, 2)
+    found = map_items(measure, rows.reshape(-1, len(data.sexes), 1, len(data.ages))).reshape(rows.shape[:3])
+    values = np.full(data.rates.shape[:3], np.nan)
+    values[..., np.searchsorted(data.years, wanted.years)] = found.swapaxes(1, 2)
     return with_gap(np.where(np.isfinite(values), values, np.nan), data.sexes)
 
 

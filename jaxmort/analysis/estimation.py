@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 
 from jaxmort.analysis.benchmark import Pool, benchmark_windows, pooled
 from jaxmort.analysis.results import checked, note_partial_periods
-from jaxmort.analysis.windows import Prepared, prepare, window_years, windows
+from jaxmort.analysis.windows import Prepared, missing_cells, prepare, window_years, windows
 from jaxmort.batch.program import map_items
 from jaxmort.data.mortality import SEXES, Mortality
 from jaxmort.laws.old_age import FIRST_AGE
@@ -64,6 +64,12 @@ def period_data(data: Any) -> Mortality:
     """`data`, if models can be fitted to it."""
     if checked(data).cohort:
         raise InputError("Models are fitted to calendar years, but these data are by year of birth.")
+    if (astray := (data.years - data.years[-1]) % data.period != 0).any():
+        raise InputError(
+            f"Periods of {data.period} years must start a multiple of that apart, but "
+            f"{listing(data.years[astray])} and {data.years[-1]} do not. Select one series of periods."
+        )
+    note_partial_periods(data)
     return data
 
 
@@ -83,7 +89,6 @@ class Source:
     """Data made ready for any number of models and windows, with the benchmark if one is asked for."""
 
     def __init__(self, data: Mortality, smooth_from: int | str | None, benchmark: Mortality | None) -> None:
-        note_partial_periods(data)
         self.data, self.prepared = data, prepare(data, smooth_from)
         self._smooth_from, self._benchmark = smooth_from, benchmark
 
@@ -126,6 +131,14 @@ class Source:
             if (failed := failed & (status == Status.OK)).any():
                 status[failed], problems[reason] = code, places(failed)
 
+        problems["there are no data for the jump-off."] = places(~present[:, -1])
+        problems[
+            "these cells are missing. Leave out those years or ages, or pool the oldest with open_age."
+        ] = [
+            cells
+            for item in np.transpose(items)[status != 0]
+            for cells in missing_cells(self.prepared, *item)
+        ]
         refuse(
             present.sum(axis=1) < needs.periods,
             Status.TOO_SHORT,
@@ -154,7 +167,20 @@ class Source:
 
 def sentences(concerned: dict[str, list[str]]) -> list[str]:
     """Each sentence that concerns any windows, after their names."""
-    return [f"{listing(places)}: {text}" for text, places in concerned.items() if places]
+    return [f"{listing(dict.fromkeys(places))}: {text}" for text, places in concerned.items() if places]
+
+
+def note_gaps(data: Mortality) -> None:
+    """Say which populations lack periods between their first and last."""
+    places = []
+    for name, present in zip(data.populations, data.present, strict=True):
+        years = data.years[present]
+        if years.size and (lacking := np.setdiff1d(np.arange(years[0], years[-1], data.period), years)).size:
+            places.append(f"{name} ({runs(lacking, data.period)})")
+    if places:
+        note(
+            f"Years with no data are left out of the fit, and its time series step over them: {listing(places)}."
+        )
 
 
 def note_stand_ins(prepared: Prepared, used: Bool[np.ndarray, "population year"]) -> None:

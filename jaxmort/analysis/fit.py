@@ -15,6 +15,7 @@ from jaxmort.analysis import archive
 from jaxmort.analysis.estimation import (
     Items,
     Source,
+    note_gaps,
     note_stand_ins,
     period_data,
     rows_of,
@@ -69,6 +70,7 @@ def fit(
         raise InputError(f"No fit for {' '.join(reasons)}")
     for sentence in sentences(problems | remarks):
         note(sentence)
+    note_gaps(data)
     note_stand_ins(source.prepared, data.present & (status == 0)[:, None])
     with_status(pd.DataFrame({"population": data.populations}), status, "fit")
     position = np.searchsorted(data.years, window_years(last, batch.present.shape[1], data.period))

@@ -1,11 +1,9 @@
 """From data to the windows that models fit. A window holds nothing from after its jump-off."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxmort.batch.program import map_items
@@ -13,7 +11,7 @@ from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.laws import old_age
 from jaxmort.laws.fit import fit_one
 from jaxmort.laws.parametric import Kannisto
-from jaxmort.messages import InputError, listing, note, runs
+from jaxmort.messages import InputError, runs
 from jaxmort.models.window import Grid, Window
 from jaxmort.numerics.status import Status
 
@@ -77,7 +75,7 @@ def windows(
     """A window for each population's position, first year and jump-off year, and the status of each.
 
     They have room for `length` periods, by default the longest one's. A window that lacks its jump-off, or
-    has a cell with no stand-in, is NO_DATA, and a note names the cells.
+    has a cell with no stand-in, is NO_DATA.
     """
     data = prepared.data
     length = max(length or 0, int((last - first).max()) // data.period + 1)
@@ -93,8 +91,6 @@ def windows(
         cut, (prepared.log_rates, prepared.deaths, prepared.exposures)
     )
     missing = np.isnan(log_rates)
-    if missing.any():
-        _note_missing(data, populations, years, missing)
     status = np.where(missing.any(axis=(1, 2, 3)) | ~present[:, -1], Status.NO_DATA, Status.OK)
     return Window(np.where(missing, 0, log_rates), deaths, exposures, present, grid_of(data)), status  # type: ignore[arg-type]
 
@@ -128,19 +124,15 @@ def _kannisto(data: Mortality, wanted: Bool[np.ndarray, "population sex year"]) 
     return curves
 
 
-def _note_missing(
-    data: Mortality, populations: Sequence[int] | np.ndarray, years: np.ndarray, missing: np.ndarray
-) -> None:
-    item, sex, year, age = np.nonzero(missing)
-    cells = pd.DataFrame(
-        {"p": np.take(populations, item), "s": sex, "year": years[item, year], "age": data.ages[age]}
-    )
-    places = [
-        f"{data.populations[p]} {data.sexes[s]}, years {runs(group['year'], data.period)}, "
-        f"ages {runs(group['age'])}"
-        for (p, s), group in cells.groupby(["p", "s"])
+def missing_cells(prepared: Prepared, population: int, first: int, last: int) -> list[str]:
+    """For each sex, which cells of a window are missing and have no stand-in."""
+    data = prepared.data
+    inside = data.present[population] & (data.years >= first) & (data.years <= last)
+    return [
+        f"{data.populations[population]} {sex} (years {runs(data.years[cells.any(axis=1)], data.period)}; "
+        f"ages {runs(data.ages[cells.any(axis=0)])})"
+        for sex, cells in zip(
+            data.sexes, np.isnan(prepared.log_rates[population]) & inside[:, None], strict=True
+        )
+        if cells.any()
     ]
-    note(
-        f"Cells are missing: {listing(places)}. Leave out those years or ages, or pool the oldest with "
-        "open_age=AGE."
-    )
