@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmort.gap.path import Batch, Lanes, common_batch, integrate, log_path
-from jaxmort.lifetable.table import _checked as checked_rates
+from jaxmort.lifetable.table import checked_rates as checked_rates
 from jaxmort.numerics.arrays import polynomial, refuse
 from jaxmort.numerics.special import mean_survival
 

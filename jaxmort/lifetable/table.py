@@ -68,7 +68,7 @@ def life_expectancy(
     By default the ages are single years with a constant hazard, and the expectancy is truncated after
     the last: the sum of S(x) (1 - exp(-m(x))) / m(x), Jallbjørn and Jarner's Equation 2.
     """
-    return _life_expectancy(*_checked(rates, widths, first_age, method, sex))
+    return _life_expectancy(*checked_rates(rates, widths, first_age, method, sex))
 
 
 def life_table(
@@ -91,12 +91,12 @@ def life_table(
         first_age, sex: used by the last two rules only.
     """
     refuse(radix, lambda l0: ~((l0 > 0) & np.isfinite(l0)), "The radix must be positive and finite")
-    return _life_table(*_checked(rates, widths, first_age, method, sex), radix)
+    return _life_table(*checked_rates(rates, widths, first_age, method, sex), radix)
 
 
 def dispersion(rates: Float[ArrayLike, "*batch age"], *, widths: Any = None) -> Dispersion:
     """w(x), lifespan disparity, G and H at the first age, exact for a constant hazard in each group."""
-    return _dispersion(*_checked(rates, widths, 0, "constant", "total"))
+    return _dispersion(*checked_rates(rates, widths, 0, "constant", "total"))
 
 
 def abridge(table: LifeTable, first: np.ndarray) -> LifeTable:
@@ -114,7 +114,7 @@ def abridge(table: LifeTable, first: np.ndarray) -> LifeTable:
     return LifeTable(dx / Lx, ax, qx, lx, dx, Lx, table.Tx[..., first], table.ex[..., first])
 
 
-def _checked(rates: Any, widths: Any, first_age: float, method: str, sex: str) -> tuple[Rows, _Rules]:
+def checked_rates(rates: Any, widths: Any, first_age: float, method: str, sex: str) -> tuple[Rows, _Rules]:
     if method not in METHODS:
         raise unknown("method", method, METHODS)
     if sex not in SEXES:

@@ -1,6 +1,7 @@
 """An HTML page on the sex gap, with its tables as CSV."""
 
 import argparse
+import warnings
 
 import jaxmort as jm
 from jaxmort.cli import options
@@ -19,4 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     choices = {name: getattr(args, name) for name in ("curve", "method", "age", "omega", "fit_ages")}
-    print(jm.report(options.load(args), args.out, **choices))
+    with warnings.catch_warnings(record=True) as caught:
+        data = options.load(args)
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=1)
+    print(jm.report(data, args.out, notes=[str(warning.message) for warning in caught], **choices))
