@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmort.series.chunks import fit_in_chunks
@@ -100,7 +99,7 @@ def _estimate(series: Float[Array, "item time"], start: _Start, used: Int[Array,
     def fit(i: Array) -> tuple[_Solution, Array]:
         return _maximise(values[i], angles[i], free[i])
 
-    # One series at a time, because batched LAPACK calls can hang.
+    # One series at a time: its matrix fills the vector lanes, and it waits for no other.
     def fill(i: Array, results: Any) -> Any:
         return jax.tree.map(lambda x, new: x.at[i].set(new), results, fit(i))
 
@@ -124,7 +123,7 @@ def _estimate(series: Float[Array, "item time"], start: _Start, used: Int[Array,
         order=jnp.stack([start.p, 0 * start.p, start.q], -1),
         ar=0 - best.polynomials[:, 1:, 0],
         ma=best.polynomials[:, 1:, 1],
-        fractional=best.fractional,
+        fractional=jnp.where(exact, 0, best.fractional.clip(1e-30)),  # Only d > 0 forecasts from `memory`.
         constant=mean,
         level=mean,
         memory=latest_first * jnp.stack([scale, -jnp.ones_like(scale)], -1)[..., None],
@@ -165,14 +164,47 @@ def _evaluate(values: Float[Array, " time"], angles: Float[Array, " 11"]) -> tup
         return jnp.where(pairs, lags[abs(time[:, None] - time)], identity), (d, both)
 
     matrix, to_angles, (d, both) = jax.vjp(covariance, angles, has_aux=True)
-    root = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    whiten = solve_triangular(root, identity, lower=True)
-    own, unit = jnp.stack([jnp.where(seen, values, 0), seen.astype(values.dtype)]) @ whiten.T
+    sides = jnp.stack([jnp.where(seen, values, 0), seen.astype(values.dtype)])
+    inverse, solved, variances, errors = _swept(matrix, sides, ends(values)[1] + 1)
+    own, unit = errors * lax.rsqrt(variances)
     mean = own @ unit / (unit @ unit)
-    innovations = own - mean * unit
+    innovations, weights = own - mean * unit, jnp.stack([solved[0] - mean * solved[1], solved[1]])
     squares, count = innovations @ innovations, seen.sum().astype(values.dtype)
-    log_determinant = 2 * jnp.log(jnp.diagonal(root)).sum()
-    weights = jnp.stack([innovations, unit]) @ whiten
-    (gradient,) = to_angles((whiten.T @ whiten - count / squares * jnp.outer(weights[0], weights[0])) / 2)
+    log_determinant = jnp.log(variances).sum()
+    (gradient,) = to_angles((inverse - count / squares * jnp.outer(weights[0], weights[0])) / 2)
     solution = _Solution(d, both, mean, unit @ unit, log_determinant, innovations, weights)
     return (count * jnp.log(squares) + log_determinant) / 2, gradient, solution
+
+
+def _swept(
+    matrix: Float[Array, "time time"], sides: Float[Array, "2 time"], length: Int[Array, ""]
+) -> tuple[Array, Array, Array, Array]:
+    """For the first `length` times: the inverse, the solutions, and the one-step variances and errors.
+
+    The sweep operator (Goodnight 1979) gives all four in one pass. LAPACK's threads would cost more.
+    """
+    size = len(matrix)
+    index = np.arange(size + 2, dtype=np.int32)
+    bordered = jnp.block([[matrix, sides.T], [sides, jnp.zeros((2, 2), matrix.dtype)]])
+
+    def pivot(table: Array, k: Array) -> tuple[Array, Array]:
+        row = lax.dynamic_index_in_dim(table, k, keepdims=False, allow_negative_indices=False)
+        return row - (index == k), lax.dynamic_slice_in_dim(row, k, 1, allow_negative_indices=False)
+
+    def sweep(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, steps, row, variance = carry
+        steps = jnp.where(index[:size] == k, jnp.concatenate([variance, row[size:]])[:, None], steps)
+        table -= (row / variance)[:, None] * row
+        return table, steps, *pivot(table, k + 1)
+
+    steps = jnp.zeros((3, size), matrix.dtype).at[0].set(1)
+    table, steps, _, _ = lax.fori_loop(
+        0 * length, length, sweep, (bordered, steps, *pivot(bordered, 0 * length))
+    )
+    # The rank-one form of a sweep leaves its own diagonal entry 2 too high.
+    return (
+        2 * jnp.eye(size, dtype=matrix.dtype) - table[:size, :size],
+        table[size:, :size],
+        steps[0],
+        steps[1:],
+    )

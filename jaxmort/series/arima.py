@@ -1,5 +1,6 @@
 """ARIMA models of a given order, by exact maximum likelihood."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxmort.messages import InputError
 from jaxmort.numerics.arrays import known, refuse
 from jaxmort.series.chunks import fit_in_chunks
 from jaxmort.series.estimate import estimate, request
-from jaxmort.series.observed import Series, as_series, ends, links, rounding, value_at
+from jaxmort.series.observed import Series, as_flags, as_series, check_batch, ends, links, rounding, value_at
 from jaxmort.series.polynomials import MAX_DIFFERENCES, MAX_ORDER, STATES
 from jaxmort.series.process import Process, fitted
 
@@ -22,7 +23,7 @@ def arima(series: Any, order: Any, *, constant: Any = None) -> Process:
     """Fit ARIMA(p, d, q), with p and q up to 5 and d up to 2; see `Process` for the equation.
 
     `constant` is a mean if d = 0 and a drift if d = 1; by default these have one, and d = 2 cannot.
-    Time is the last axis, and NaN marks a missing value. `order` (..., 3) and `constant` may differ by series.
+    Time is the last axis, and NaN marks a missing value. `order` and `constant` may differ by series.
     """
     series, xp = as_series(series), jnp if known((order,)) is None else np
     order = xp.asarray(order)
@@ -31,17 +32,8 @@ def arima(series: Any, order: Any, *, constant: Any = None) -> Process:
     limits = np.array([MAX_ORDER, MAX_DIFFERENCES, MAX_ORDER])
     refuse(order, lambda x: (x < 0) | (x > limits), "In order, p and q run from 0 to 5 and d from 0 to 2")
     p, d, q = xp.moveaxis(order, -1, 0)
-    if constant is None:
-        constant = d < 2
-    constant = (jnp if known(constant) is None else np).asarray(constant, bool)
-    try:
-        for shape in (d.shape, constant.shape):
-            np.broadcast_to(np.empty(shape), series.shape[:-1])
-    except ValueError:
-        raise InputError(
-            f"order {order.shape} and constant {constant.shape} do not match the series {series.shape}. "
-            "Give one for all series, or one for each."
-        ) from None
+    check_batch("order", d.shape, series)
+    constant = as_flags("constant", d < 2 if constant is None else constant, series)
     refuse(d * constant, lambda x: x == 2, "A constant needs d = 0 (a mean) or d = 1 (a drift)")
     return fit_in_chunks(estimate, series, request((p, d, q), constant, series.dtype, stepwise=False))
 
@@ -95,19 +87,20 @@ def _first_order(series: Series, constant: bool) -> Process:
     )
 
 
-def _lowest(loss: Any, zero: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+def _lowest(loss: Callable[[Array], Array], zero: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """The angle within a right angle of zero that minimises `loss`: ever finer grids, then a Newton step."""
-    grid = np.linspace(0.875, -0.875, 8).astype(zero.dtype).reshape(-1, *[1] * zero.ndim)
-    edge = np.pi / 2 - 8 * float(jnp.finfo(zero.dtype).eps) ** 0.5
+    eps = float(jnp.finfo(zero.dtype).eps)
+    grid = np.linspace(-0.75, 0.75, 7).astype(zero.dtype).reshape(-1, *[1] * zero.ndim)
+    edge = np.pi / 2 - 8 * eps**0.5
 
-    def refine(centre: Array, reach: Array) -> tuple[Array, None]:
-        angles = jnp.clip(centre + reach * grid, -edge, edge)
-        return jnp.take_along_axis(angles, lax.map(loss, angles).argmin(0)[None], 0)[0], None
+    def refine(carry: tuple[Array, Array], reach: Array) -> tuple[tuple[Array, Array], None]:
+        angles = jnp.clip(carry[0] + reach * grid, -edge, edge)
+        losses = lax.map(loss, angles)
+        curvature = (losses[0] - 2 * losses[3] + losses[6]) / (0.75 * reach) ** 2
+        return (jnp.take_along_axis(angles, losses.argmin(0)[None], 0)[0], curvature), None
 
-    reaches = np.pi / 2 / 4.0 ** np.arange(8)
-    near = lax.stop_gradient(lax.scan(refine, zero, reaches.astype(zero.dtype))[0])
-    ones = jnp.ones_like(zero)
-    slope, curvature = jax.jvp(lambda x: jax.jvp(loss, (x,), (ones,))[1], (near,), (ones,))
+    reaches = np.pi / 2 / 4.0 ** np.arange(8 if eps < 1e-10 else 4)
+    near, curvature = lax.stop_gradient(lax.scan(refine, (zero, zero), reaches.astype(zero.dtype))[0])
     # With the curvature held fixed, the step's derivative is the implicit derivative of the minimum.
-    step = slope / lax.stop_gradient(jnp.where(curvature > 0, curvature, jnp.inf))
+    step = jax.jvp(loss, (near,), (jnp.ones_like(zero),))[1] / jnp.where(curvature > 0, curvature, jnp.inf)
     return jnp.clip(near - jnp.where(jnp.abs(step) < 1e-2, step, 0), -edge, edge)

@@ -24,8 +24,9 @@ _ROWS = 512
 def fit_in_chunks(kernel: Kernel, series: Series, options: Any, *, times: int = 128) -> Process:
     """`kernel` on every series. The leaves of `options` broadcast to the batch, or add axes to it.
 
-    Known values go to the devices in chunks of a fixed shape, padded with NaN to a multiple of `times`. Traced values become part of
-    the caller's program. The arithmetic is in JAX's widest float, because the filter cancels digits.
+    Known values go to the devices in chunks of a fixed shape, padded with NaN to a multiple of `times`.
+    Traced values become part of the caller's program. The arithmetic is in JAX's widest float, because
+    the filter cancels digits.
     """
     batch = series.shape[:-1]
     # Under `jit` even a known series has to be fitted inside the trace.
@@ -78,7 +79,19 @@ def _sharded(kernel: Kernel) -> Callable[..., Process]:
     def on_device(rows: Array, options: Any, used: Array) -> Process:
         return kernel(rows, options, used[0])
 
-    return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    return jax.jit(sharded, compiler_options=_compiler_options())
+
+
+@cache
+def _compiler_options() -> dict[str, Any] | None:
+    """XLA's older CPU emitters compile these loops in half the time. A later XLA may not know the option."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
 
 
 def _on_devices(kernel: Kernel, rows: np.ndarray, options: Any, multiple: int) -> Process:

@@ -14,7 +14,7 @@ Vector = Float[Array, "parameter *lane"]
 
 
 class Descent(NamedTuple):
-    """The best point so far, with its loss, gradient and inverse Hessian. `point + step` is to be tried next."""
+    """The best point so far, with its loss, gradient and inverse Hessian. `point + step` comes next."""
 
     point: Vector
     loss: Float[Array, "*lane"]
@@ -29,7 +29,7 @@ class Descent(NamedTuple):
         return -inner(self.gradient, self.step)
 
     def converged(self) -> Bool[Array, "*lane"]:
-        """Whether no gain worth having is left. The loss is a negative log-likelihood, so this has no unit."""
+        """Whether no gain worth having is left, on the scale of a log-likelihood."""
         return ~(self.promise > max(1e-8, 100 * float(jnp.finfo(self.loss.dtype).eps)))
 
 

@@ -59,14 +59,13 @@ def estimate(series: Rows, asked: Request, used: Int[Array, ""]) -> Process:
 
 
 class Plan(NamedTuple):
-    """Series made ready for the filter: series = origin + scale (values + offset regressor), from `start` on."""
+    """Series ready for the filter: series = origin + scale (values + offset regressor), from `start` on."""
 
     sample: Sample
     task: Task
     start: Int[Array, " item"]
     origin: Float[Array, " item"]
     scale: Float[Array, " item"]
-    model: Int[Array, "3 item"]
     exact: Bool[Array, " item"]
     enough: Bool[Array, " item"]
 
@@ -101,24 +100,21 @@ def prepare(series: Rows, asked: Request) -> Plan:
     constant &= ~(asked.stepwise & exact & (offset == 0))
     model = jnp.stack([jnp.minimum(asked.p, most), jnp.minimum(asked.q, most), constant.astype(jnp.int32)])
     task = Task(model, asked.stepwise & ~exact, asked.corrected & asked.stepwise & ~short)
-    return Plan(sample, task, start, origin, scale, model, exact, ~asked.stepwise | (count >= 3))
+    return Plan(sample, task, start, origin, scale, exact, ~asked.stepwise | (count >= 3))
 
 
 def finish(series: Rows, plan: Plan, choice: Choice) -> Process:
     """The process at the chosen parameters."""
     sample, scale, d = plan.sample, plan.scale, plan.sample.differences
-    searched = plan.task.stepwise & jnp.isfinite(choice.score)
-    p, q, constant = jnp.where(
-        searched, choice.model, plan.model * (~plan.task.stepwise | np.eye(3, dtype=bool)[:, 2:])
-    )
+    p, q, constant = jnp.where(plan.task.stepwise, choice.model, plan.task.model)
     model, both = system(jnp.where(plan.exact, 0, choice.angles), d)
     end, errors = filtered(model, sample)
     _, coefficient = concentrated(end.sums, sample, constant > 0)
     own, regressor, seen = errors[:, 0], errors[:, 1], ~jnp.isnan(sample.values)
     # The first slope of a twice differenced series is learnt as the data arrive, and uses up one value.
     cross, weight = (padded(jnp.cumsum(x * regressor, 0), 1, -1) for x in (own, regressor))
-    known = jnp.where(weight > 0, weight, 1)
-    recursive = (own - cross / known * regressor) / jnp.sqrt(1 + regressor**2 / known)
+    learnt = jnp.where(weight > 0, weight, 1)
+    recursive = (own - cross / learnt * regressor) / jnp.sqrt(1 + regressor**2 / learnt)
     innovations = jnp.where(d == 2, recursive, own - coefficient * regressor)
     innovations = jnp.where(seen & ((d < 2) | (weight > 0)), scale * innovations, jnp.nan)
     first_gap = (seen.argmax(0) + 1).astype(series.dtype)

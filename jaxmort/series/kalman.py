@@ -85,12 +85,16 @@ def begin(model: System) -> Filter:
     return Filter(jnp.zeros((STATES, 2, lanes), dtype), model.start, jnp.zeros((4, lanes), dtype))
 
 
-def errors(sample: Sample, time: Array, predicted: Float[Array, "2 lane"]) -> tuple[Array, Array]:
-    """Whether there is a value at this time, and the prediction errors of series and regressor (else 0)."""
-    value = sample.values[time]
-    seen = ~jnp.isnan(value)
-    regressor = jnp.where(sample.differences == 0, 1, time + 1).astype(value.dtype)
-    return seen, jnp.where(seen, jnp.stack([value, regressor]) - predicted, 0)
+def observation(sample: Sample, time: Array) -> Float[Array, "2 lane"]:
+    """The series and the regressor at one time."""
+    regressor = jnp.where(sample.differences == 0, 1, time + 1).astype(sample.values.dtype)
+    return jnp.stack([lax.dynamic_index_in_dim(sample.values, time, keepdims=False), regressor])
+
+
+def errors(observed: Float[Array, "2 lane"], predicted: Float[Array, "2 lane"]) -> tuple[Array, Array]:
+    """Whether there is a value, and the prediction errors of series and regressor (else 0)."""
+    seen = ~jnp.isnan(observed[0])
+    return seen, jnp.where(seen, observed - predicted, 0)
 
 
 def update(model: System, now: Filter, seen: Bool[Array, " lane"], error: Float[Array, "2 lane"]) -> Filter:
@@ -108,7 +112,7 @@ def update(model: System, now: Filter, seen: Bool[Array, " lane"], error: Float[
 
 
 def concentrated(sums: Float[Array, "4 lane"], sample: Sample, constant: Array) -> tuple[Lanes, Lanes]:
-    """The negative log-likelihood, up to a constant, at the best variance; and the regressor's coefficient."""
+    """The negative log-likelihood, up to a constant, at the best variance; and the regressor's estimate."""
     yy, xy, xx, log_determinant = sums
     diffuse = sample.differences == 2
     coefficient = jnp.where(constant | diffuse, xy / xx, -sample.offset)
@@ -126,26 +130,24 @@ def loss_and_gradient(angles: Angles, sample: Sample, constant: Array) -> tuple[
     model, to_angles, both = jax.vjp(lambda x: system(x, sample.differences), angles, has_aux=True)
     steps = sample.length.max()
 
-    def forward(time: Array, carry: tuple[Filter, Array]) -> tuple[Filter, Array]:
-        now, kept = carry
-        kept = lax.dynamic_update_index_in_dim(
-            kept, jnp.concatenate([now.state[0], now.covariance[0]]), time, 0
-        )
-        return update(model, now, *errors(sample, time, now.state[0])), kept
+    # Both loops carry the next step's inputs: XLA does not vectorise arithmetic that it fuses with a look-up.
+    def forward(time: Array, carry: tuple[Filter, Array, Array]) -> tuple[Filter, Array, Array]:
+        now, observed, kept = carry
+        row = jnp.concatenate([observed, now.state[0], now.covariance[0]])
+        later = update(model, now, *errors(observed, now.state[0]))
+        return later, observation(sample, time + 1), lax.dynamic_update_index_in_dim(kept, row, time, 0)
 
-    empty = jnp.zeros((len(sample.values), 2 + STATES, angles.shape[-1]), angles.dtype)
-    end, kept = lax.fori_loop(0, steps, forward, (begin(model), empty))
+    empty = jnp.zeros((len(sample.values), 4 + STATES, angles.shape[-1]), angles.dtype)
+    end, _, kept = lax.fori_loop(0, steps, forward, (begin(model), observation(sample, 0 * steps), empty))
     loss, to_sums, _ = jax.vjp(lambda sums: concentrated(sums, sample, constant), end.sums, has_aux=True)
     yy, xy, xx, _ = to_sums(jnp.ones_like(loss))[0]
     phi = model.transition
 
-    def backward(done: Array, carry: tuple[Array, System]) -> tuple[Array, System]:
+    def backward(done: Array, carry: tuple[Array, Array, System]) -> tuple[Array, Array, System]:
         """Each name stands for the loss's derivative in that quantity, unless it is read from `kept`."""
-        state, (transition, shock, covariance) = carry
-        time = steps - 1 - done
-        row = kept[time]
-        predicted, variance, column = row[:2], row[2], padded(row[3:], 0, 1)
-        seen, error = errors(sample, time, predicted)
+        row, state, (transition, shock, covariance) = carry
+        predicted, variance, column = row[2:4], row[4], padded(row[5:], 0, 1)
+        seen, error = errors(row[:2], predicted)
         precision = 1 / variance
         weighted = error * precision
         direct = jnp.stack([2 * yy * weighted[0] + xy * weighted[1], xy * weighted[0] + 2 * xx * weighted[1]])
@@ -161,9 +163,14 @@ def loss_and_gradient(angles: Angles, sample: Sample, constant: Array) -> tuple[
         edge = jnp.concatenate([corner[None], first[:-1]])
         body = jnp.concatenate([edge[1:, None], covariance[:-1, :-1]], 1)
         state = jnp.concatenate([(carried - direct)[None], state[:-1]])
-        return state, System(transition, shock + covariance, jnp.concatenate([edge[None], body]))
+        return (
+            kept[steps - 2 - done],
+            state,
+            System(transition, shock + covariance, jnp.concatenate([edge[None], body])),
+        )
 
-    _, derivatives = lax.fori_loop(0, steps, backward, jax.tree.map(jnp.zeros_like, (end.state, model)))
+    zeros = jax.tree.map(jnp.zeros_like, (end.state, model))
+    _, _, derivatives = lax.fori_loop(0, steps, backward, (kept[steps - 1], *zeros))
     return loss, to_angles(derivatives)[0], both
 
 
@@ -171,7 +178,7 @@ def filtered(model: System, sample: Sample) -> tuple[Filter, Float[Array, "time 
     """The filter after each series' last value, and the errors over their standard deviation."""
 
     def step(now: Filter, time: Array) -> tuple[Filter, Array]:
-        seen, error = errors(sample, time, now.state[0])
+        seen, error = errors(observation(sample, time), now.state[0])
         later = update(model, now, seen, error)
         later = jax.tree.map(lambda new, old: jnp.where(time < sample.length, new, old), later, now)
         return later, error * lax.rsqrt(now.covariance[0, 0])

@@ -2,23 +2,48 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmort.messages import InputError
-from jaxmort.numerics.arrays import floats
+from jaxmort.numerics.arrays import floats, known
 
 Series = Float[Array, "*batch time"]
 
 
 def as_series(values: Any) -> Series:
     """`values` as floats whose last axis is time."""
-    series = floats(values)
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    plain = isinstance(values, np.ndarray) and values.dtype in (np.float32, np.float64)
+    # Unlike `jnp.asarray`, `device_put` compiles nothing for a new shape.
+    series = jax.device_put(values) if plain else floats(values)
     if not series.ndim or not series.size:
         raise InputError(f"Expected values with time as their last axis, but the shape is {series.shape}.")
     return series
+
+
+def as_flags(name: str, value: Any, series: Series) -> Any:
+    """An option that is true or false, for all series or for each."""
+    flags = (jnp if known(value) is None else np).asarray(value)
+    if flags.dtype.kind not in "biu":
+        raise InputError(f"{name} must be True or False, but found {value!r}.")
+    check_batch(name, flags.shape, series)
+    return flags != 0
+
+
+def check_batch(name: str, shape: tuple[int, ...], series: Series) -> None:
+    """Refuse an option whose shape does not broadcast to the batch."""
+    batch = series.shape[:-1]
+    if len(shape) > len(batch) or any(
+        a not in (1, b) for a, b in zip(shape[::-1], batch[::-1], strict=False)
+    ):
+        raise InputError(
+            f"{name} has the batch shape {shape}, and the series {batch}. Give one for all, or one for each."
+        )
 
 
 def ends(series: Series) -> tuple[Int[Array, "*batch"], Int[Array, "*batch"]]:
@@ -40,7 +65,7 @@ def advanced(series: Series, steps: Int[Array, "*batch"]) -> Series:
 
 
 class Links(NamedTuple):
-    """Each value with the one observed before it. Where there is no such pair, the gap is 1 and both are 0."""
+    """Each value with the one observed before it. Without such a pair, the gap is 1 and both are 0."""
 
     linked: Bool[Array, "*batch time"]
     before: Series
@@ -59,9 +84,9 @@ def links(series: Series) -> Links:
     return Links(linked, before, jnp.where(linked, series, 0), gap)
 
 
-def rounding(series: Series, dtype: Any = None) -> Float[Array, "*batch"]:
-    """The spread that rounding alone can give a series of this size, stored as `dtype`."""
-    return 4 * float(jnp.finfo(dtype or series.dtype).eps) * jnp.nan_to_num(jnp.abs(series)).max(-1)
+def rounding(series: Series) -> Float[Array, "*batch"]:
+    """The spread that rounding alone can give a series of this size."""
+    return 4 * float(jnp.finfo(series.dtype).eps) * jnp.nan_to_num(jnp.abs(series)).max(-1)
 
 
 def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

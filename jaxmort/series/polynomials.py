@@ -59,7 +59,7 @@ def from_partials(partials: Terms, lags: int = MAX_ORDER) -> tuple[Terms, Terms]
 
 
 def to_partials(polynomial: Terms, radius: float) -> Terms:
-    """The partial autocorrelations of a(radius z): all within (-1, 1) if no root of a is within the radius."""
+    """The partial autocorrelations of a(radius z): in (-1, 1) if no root of a is within the radius."""
 
     def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         forward, backward = carry

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmort.messages import InputError
+from jaxmort.numerics.arrays import known
 from jaxmort.numerics.batching import own_axes
 from jaxmort.numerics.status import Status, first_failure
 from jaxmort.series.memory import autocovariances, convolved, fractional_weights
@@ -60,7 +61,7 @@ class Process(eqx.Module):
 
     def forecast(self, horizon: int) -> Ahead:
         """The mean, 1 to `horizon` steps after the last value that is not missing."""
-        return _ahead(self, _count("horizon", horizon))[0]
+        return _ahead(self, horizon)[0]
 
     def response(self, horizon: int) -> tuple[Ahead, Ahead]:
         """The effect of a shock of one standard deviation, and of one standard error in the constant.
@@ -68,7 +69,7 @@ class Process(eqx.Module):
         A path is the mean, plus the causal convolution of the first with shocks of unit variance, plus the
         second times one standard normal number.
         """
-        return _ahead(self, _count("horizon", horizon))[1:]
+        return _ahead(self, horizon)[1:]
 
     def interval(
         self, horizon: int, level: float = 80, *, constant_uncertainty: bool = False
@@ -76,10 +77,8 @@ class Process(eqx.Module):
         """The lower and upper bounds of the normal prediction interval; `level` is in per cent."""
         if not 1 <= level < 100:
             raise InputError(f"level is a percentage from 1 to below 100, such as 80, but found {level}.")
-        mean, psi, effect = _ahead(self, _count("horizon", horizon))
-        spread = safe_sqrt(jnp.cumsum(psi**2, -1) + constant_uncertainty * effect**2)
-        half = NormalDist().inv_cdf(0.5 + level / 200) * spread
-        return mean - half, mean + half
+        z = NormalDist().inv_cdf(0.5 + level / 200)
+        return _bounds(*_ahead(self, horizon), z, constant_uncertainty)
 
     def simulate(
         self,
@@ -91,8 +90,8 @@ class Process(eqx.Module):
         constant_uncertainty: bool = False,
     ) -> Float[Array, "*batch path horizon"]:
         """Future paths, from normal shocks or with `resample` from each series' own centred residuals."""
-        horizon, paths = _count("horizon", horizon), _count("paths", paths)
-        return _simulate(self, key, horizon, paths, resample, constant_uncertainty)
+        ahead, paths = _ahead(self, horizon), _count("paths", paths)
+        return _simulate(ahead, self.residuals, key, paths, resample, constant_uncertainty)
 
 
 def criteria(loglik: Array, count: Array, coefficients: Array) -> tuple[Array, Array, Array]:
@@ -156,8 +155,14 @@ def _count(name: str, value: Any) -> int:
     return operator.index(value)
 
 
-@partial(jax.jit, static_argnums=1)
 def _ahead(process: Process, horizon: int) -> tuple[Ahead, Ahead, Ahead]:
+    """The mean and the two responses. Long memory is compiled only where it may be present."""
+    fractional = known(process.fractional)
+    return _expand(process, _count("horizon", horizon), fractional is None or bool((fractional > 0).any()))
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _expand(process: Process, horizon: int, maybe_long: bool) -> tuple[Ahead, Ahead, Ahead]:
     p, d = process, process.order[..., 1]
     ar, ma, state, constant_state = (jnp.moveaxis(x, -1, 0) for x in (p.ar, p.ma, p.state, p.constant_state))
     ar, ma = monic(-ar), monic(ma)
@@ -180,8 +185,9 @@ def _ahead(process: Process, horizon: int) -> tuple[Ahead, Ahead, Ahead]:
             jnp.where(long[..., None], long_run[..., i, :], x) for i, x in enumerate((mean, psi, effect))
         )
 
-    long = (jnp.abs(p.memory) > 0).any((-2, -1))
-    mean, psi, effect = lax.cond(long.any(), with_memory, lambda: (mean, psi, effect))
+    long = p.fractional > 0
+    if maybe_long:
+        mean, psi, effect = lax.cond(long.any(), with_memory, lambda: (mean, psi, effect))
     steps = np.arange(1, horizon + 1).astype(mean.dtype)
     return (
         p.level[..., None] + p.slope[..., None] * steps + mean,
@@ -190,15 +196,21 @@ def _ahead(process: Process, horizon: int) -> tuple[Ahead, Ahead, Ahead]:
     )
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@jax.jit
+def _bounds(mean: Ahead, psi: Ahead, effect: Ahead, z: float, uncertain: bool) -> tuple[Ahead, Ahead]:
+    half = z * safe_sqrt(jnp.cumsum(psi**2, -1) + uncertain * effect**2)
+    return mean - half, mean + half
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5))
 def _simulate(
-    process: Process, key: PRNGKeyArray, horizon: int, paths: int, resample: bool, uncertain: bool
+    ahead: tuple[Ahead, ...], residuals: Array, key: PRNGKeyArray, paths: int, resample: bool, uncertain: bool
 ) -> Float[Array, "*batch path horizon"]:
-    mean, psi, effect = (x[..., None, :] for x in _ahead(process, horizon))
+    mean, psi, effect = (x[..., None, :] for x in ahead)
     shock_key, constant_key = jax.random.split(key)
-    shape = (*process.sigma.shape, paths, horizon)
+    shape = (*residuals.shape[:-1], paths, mean.shape[-1])
     if resample:
-        centred = process.residuals - jnp.nanmean(process.residuals, -1, keepdims=True)
+        centred = residuals - jnp.nanmean(residuals, -1, keepdims=True)
         count = (~jnp.isnan(centred)).sum(-1)[..., None, None]
         drawn = jax.random.randint(shock_key, shape, 0, count)
         shocks = jnp.take_along_axis(jnp.sort(centred)[..., None, :], drawn, -1)  # NaN sorts last.

@@ -5,6 +5,7 @@ likelihoods together, but each is at its own step of its own model, and takes th
 queue as soon as it has finished one. A hard series therefore holds up no other.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -19,12 +20,12 @@ from jaxmort.series.polynomials import MAX_ORDER, ROOT_MARGIN, to_partials
 from jaxmort.series.process import criteria
 
 LANES = 32
-# Rows are p, q and the constant. The search opens with these models, and then tries the best one's neighbours.
+# Rows are p, q and the constant. The search opens with these models, then tries the best one's neighbours.
 _OPENING = np.array([[2, 0, 1, 0, 0], [2, 0, 0, 1, 0], [1, 1, 1, 1, 0]], np.int32)
 _MOVES = np.array(
     [[-1, 0, 1, 0, -1, -1, 1, 1, 0, 0], [0, -1, 0, 1, -1, 1, -1, 1, 0, 0], [0] * 8 + [-1, 1]], np.int32
 )
-# A given order with MA terms may have several maxima, so it starts from each of these first two AR and MA angles.
+# A given order with MA terms may have several maxima, so it starts from each of these columns of angles.
 _STARTS = np.zeros((2 * MAX_ORDER, 5))
 _STARTS[[0, 1, MAX_ORDER, MAX_ORDER + 1]] = [
     [0, 1.0, -1.0, 1.0, 0],
@@ -109,6 +110,7 @@ def _evaluate(lanes: _Lanes, sample: Sample, task: Task) -> tuple[_Lanes, Bool[A
     trial = lanes.descent.point + lanes.descent.step
     loss, gradient, polynomials = loss_and_gradient(trial, sample, lanes.model[2] > 0)
     descent, accepted = descend(lanes.descent, loss, jnp.where(free_angles(lanes.model), gradient, 0))
+    descent = descent._replace(step=_held(descent.point + descent.step, lanes.model, task) - descent.point)
     polynomials = jnp.where(accepted, polynomials, lanes.polynomials)
     aic, aicc, _ = criteria(-descent.loss, sample.count, lanes.model.sum(0))
     score = jnp.where(task.corrected, aicc, aic)
@@ -135,7 +137,13 @@ def _next_fit(lanes: _Lanes, task: Task) -> tuple[Int[Array, "3 lane"], Angles, 
     restart = jnp.take(jnp.asarray(_STARTS, lanes.best.angles.dtype), lanes.fits, 1, mode="clip")
     angles = jnp.where(task.stepwise, lanes.best.angles, restart) * free_angles(model)
     again = (task.model[1] > 0) & (lanes.fits < _STARTS.shape[1])
-    return model, angles, jnp.where(task.stepwise, wanted.any(0), again)
+    return model, _held(angles, model, task), jnp.where(task.stepwise, wanted.any(0), again)
+
+
+def _held(angles: Angles, model: Int[Array, "3 lane"], task: Task) -> Angles:
+    """In a search, AR(1) stops at the margin. Passing over it could leave only white noise for a trend."""
+    edge = math.asin((1 - 1e-6) / ROOT_MARGIN)
+    return jnp.where(task.stepwise & (model[0] == 1) & (model[1] == 0), angles.clip(-edge, edge), angles)
 
 
 def _code(model: Array) -> Array:

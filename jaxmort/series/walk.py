@@ -80,7 +80,7 @@ class MultivariateWalk(eqx.Module):
 
 
 def multivariate_walk(series: Any, *, drift: bool = True) -> MultivariateWalk:
-    """Fit a random walk to the vector along the last axis but one. It uses the times that have all components."""
+    """Fit a walk to the vector along the last axis but one, at the times that have all its components."""
     series = as_series(series)
     if series.ndim < 2:
         raise InputError(f"Expected the axes (..., series, time), but the shape is {series.shape}.")
