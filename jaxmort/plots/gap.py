@@ -137,7 +137,7 @@ def _fitted(
             f"This figure shows one population. Set population= to one of {listing(data.populations)}."
         )
     data = checked(data).select(populations=population)
-    if np.ndim(year):
+    if isinstance(year, Iterable):
         raise InputError(f"This figure shows one year, not {year!r}.")
     year = int(data.years[-1]) if year is None else year
     return data, data.populations[0], year, *curves(data.select(years=year), curve, fit_ages=fit_ages).at()

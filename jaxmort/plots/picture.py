@@ -28,7 +28,9 @@ def canvas(right: float = 0.96) -> Axes:
 
     Building Axes and laying them out takes longer than the drawing itself.
     """
-    ax = Figure(figsize=style.SIZE, layout="none").add_axes((0.17, 0.14, right - 0.17, 0.77))
+    figure = Figure(figsize=style.SIZE)
+    figure.set_layout_engine("none")
+    ax = figure.add_axes((0.17, 0.14, right - 0.17, 0.77))
     ax.xaxis.set_label_coords(0.5, -0.1)
     ax.yaxis.set_label_coords(-0.135 / (right - 0.17), 0.5)
     return style.axes(ax)

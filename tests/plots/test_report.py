@@ -90,7 +90,7 @@ def test_names_stay_text(several, several_page):
     assert name in words(several_page)
     assert "<script>alert" not in several_page.read_text("utf-8")
     labels = [text for svg in pictures(several_page) for text in ElementTree.fromstring(svg).itertext()]
-    assert sum(name[:38] in label for label in labels) == 5
+    assert sum(name[:38] in label for label in labels) == 6
     assert "'=swapped" in set(pd.read_csv(several_page.parent / "gaps.csv")["population"])
     assert all(re.fullmatch(r"[a-z-]+\.(csv|html)", path.name) for path in several_page.parent.iterdir())
 

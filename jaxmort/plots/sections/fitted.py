@@ -28,7 +28,7 @@ PARAMETERS = {"alpha": ("Level, α", 3), "beta": ("Slope, β", 4), "constant": (
 def build(study: Study) -> Content:
     data, latest, where = study.data, study.latest, style.at_age(study.age)
     x = np.arange(data.ages[0], np.floor(study.omega) + 1)
-    rates = study.each_surface(lambda surface: (surface.female.hazard(x), surface.male.hazard(x)))
+    rates = study.each_surface(lambda surface: (surface.female(x), surface.male(x)))
     now = study.improved(np.zeros(1))
     parameters = [field.name for field in dataclasses.fields(latest.female) if field.name in PARAMETERS]
     ax = canvas()
@@ -49,7 +49,7 @@ def build(study: Study) -> Content:
             label, decimals = PARAMETERS[parameter]
             cells.append([label, *(number(getattr(law, parameter)[row], decimals) for law in latest[1:])])
         finding = f"The {style.curve_name(study.curve)} curves of {when} give a gap of "
-        finding += f"{number(now.theta[row, 0], 2)} years"
+        finding += f"{number(float(now.theta[row, 0]), 2)} years"
         finding += f", against {number(observed.gap, 2)} observed." if np.isfinite(observed.gap) else "."
         fitted = {sex: values[row] for sex, values in zip(SEXES, rates, strict=True)}
         title = f"{style.plain(name)}, {when}: death rates"

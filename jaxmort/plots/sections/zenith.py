@@ -51,7 +51,7 @@ def build(study: Study) -> Content:
             finding = f"The curves of {when} have no zenith: {MEANINGS[Status(int(peak.status))]}."
         text = [
             f"A fall of {CUT:.0%} in all death rates would take the fitted gap from {number(now, 2)} to "
-            f"{number(after, 2)} years.",
+            f"{number(after, 2)} years, a change of {number(after - now, 3, sign=True)}.",
             *([] if table is None else _other_years(table[table["population"] == name])),
         ]
         figure = draw_trajectory(
@@ -102,6 +102,11 @@ def _comparison(table: pd.DataFrame, age: int) -> Picture:
     ax.plot(
         last["e_female"], last["theta"], "D", color=style.VERMILION, markersize=4, mew=0, label="As fitted"
     )
+    if len(last) <= len(style.COLOURS):
+        for row in last.itertuples():
+            place: dict[str, Any] = {"xytext": (0, 5), "textcoords": "offset points", "ha": "right"}
+            ax.annotate(style.plain(row.population), (row.e_female, row.theta), fontsize=8, **place)
+        ax.margins(0.1)
     figure = style.finish(
         ax,
         title="Latest curves and their zeniths",
