@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxmort.data import hmd, hmd_catalog, tidy
+from jaxmort.data import hmd, hmd_catalog, tidy, wpp
 from jaxmort.data.assemble import assemble
 from jaxmort.data.block import Block
 from jaxmort.data.files import File, files_in
@@ -36,7 +36,7 @@ def read(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Mortality:
-    """Read Human Mortality Database text files, or tidy tables such as `Mortality.to_frame` gives.
+    """Read Human Mortality Database files, a UN WPP folder, or tidy tables such as `to_frame` gives.
 
     Args:
         source: a file, a folder (of one population or many), a zip, a list of those, a sample's name,
@@ -124,6 +124,8 @@ def _paths(source: Location | Sequence[Location]) -> list[Path]:
 def _read_paths(paths: Sequence[Path], request: Request) -> list[Block]:
     with ExitStack() as stack:
         files = [file for path in paths for file in stack.enter_context(files_in(path, request.encoding))]
+        if len(paths) == 1 and (prospects := wpp.layout(files)):
+            return wpp.read_blocks(prospects, request)
         named = [file for file in files if file.path in paths]
         files = list({f.path: f for f in files + [p for f in named for p in hmd.with_partner(f)]}.values())
         entries, others = hmd_catalog.catalog(files, request, hmd.KINDS)
