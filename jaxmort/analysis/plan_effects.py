@@ -19,7 +19,7 @@ from jaxmort.messages import InputError, Note, note
 Tables = Float[np.ndarray, "step 4 age"]
 Positions = Int[np.ndarray, " group"]
 
-_STEPS_IN_A_BLOCK = 10
+_STEPS_IN_A_BLOCK = 16  # With two sexes, one block of the kernel.
 _MOST_CELLS = 2**23
 
 

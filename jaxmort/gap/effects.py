@@ -4,19 +4,19 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmort.gap.path import Batch, Lanes, common_batch, integrate, log_path
-from jaxmort.lifetable.table import checked_rates as checked_rates
+from jaxmort.gap.path import Batch, Nodes, Path, along, common_batch, integrate, log_path, node_sums
+from jaxmort.lifetable.table import checked_rates
 from jaxmort.numerics.arrays import polynomial, refuse
 from jaxmort.numerics.special import mean_survival
 
 ByAge = Float[Array, "*batch age"]
 Rates = Float[ArrayLike, "*batch age"]
-Lane = Float[Array, " lane"]
 
 
 class GapEffects(NamedTuple):
@@ -63,49 +63,48 @@ def gap_effects(
 def checked_schedules(schedules: tuple[Rates, ...], widths: Any) -> tuple[list[ByAge], tuple[float, ...]]:
     """Sets of rates with one shape and dtype, and the widths of their age groups."""
     rates = common_batch(schedules)
-    groups = [checked_rates(given, widths, 0, "constant", "total")[1].widths for given in schedules][0]
-    if np.isinf(groups[-1]):
-        for given in schedules:
-            refuse(
-                given,
-                lambda m: (m == 0) & np.isinf(groups),
-                "An open age group needs a positive rate: pool it with younger ages",
-            )
+    for given in schedules:
+        groups = checked_rates(given, widths, 0, "constant", "total")[1].widths
+    is_open = np.isinf(groups)
+    for given in schedules:
+        refuse(given, lambda m: (m == 0) & is_open, "An open age group needs a positive rate")
     return rates, groups
 
 
-def expectancy_and_gradient(rates: Lanes, widths: tuple[float, ...]) -> tuple[Lane, Lanes]:
-    """`life_expectancy` and its gradient, in one backward and one forward pass over age.
+def _expectancy_along(path: Path, s: Nodes, widths: tuple[float, ...]) -> tuple[Nodes, tuple[Array, ...]]:
+    """The `Integrand` of `life_expectancy`: one backward pass over age for e, and one forward pass for S.
 
     With h = n m and L(h) the mean of survival over a group, de/dm(x) = S(x) n (n L'(h) - exp(-h) e(x + n)).
+    All the work is inside the two scans, where it stays in the cache: over twice as fast as outside them.
     """
 
-    def backward(later: Lane, group: tuple[Lane, Array]) -> tuple[Lane, tuple[Lane, Lane]]:
-        rate, width = group
+    def backward(later: Nodes, group: tuple[Path, Array]) -> tuple[Nodes, tuple[Nodes, Nodes]]:
+        (rate, velocity), width = along(group[0], s), group[1]
         hazard = rate * width
         mean = mean_survival(hazard)
-        survive, small = 1 - hazard * mean, hazard < series_limit
+        survive, small = 1 - hazard * mean, hazard < float(jnp.finfo(s.dtype).eps) ** 0.2
         series = polynomial([-1 / 2, 1 / 3, -1 / 8, 1 / 30], hazard)
         slope = jnp.where(small, series, (survive - mean) / jnp.where(small, 1, hazard))
-        return width * mean + survive * later, (survive, width * (width * slope - survive * later))
+        return width * mean + survive * later, (survive, velocity * width * (width * slope - survive * later))
 
-    def forward(alive: Lane, group: tuple[Lane, Lane]) -> tuple[Lane, Lane]:
-        return alive * group[0], alive * group[1]
+    def forward(alive: Nodes, group: tuple[Nodes, Nodes]) -> tuple[Nodes, tuple[Array, Array]]:
+        return alive * group[0], node_sums(alive * group[1])
 
-    series_limit = float(jnp.finfo(rates.dtype).eps) ** 0.2
     is_open = bool(np.isinf(widths[-1]))
-    closing = 1 / rates[-1] if is_open else jnp.zeros_like(rates[-1])
+    last_rate, velocity = along(jax.tree.map(lambda cells: cells[-1], path), s)
+    closing = 1 / last_rate if is_open else jnp.zeros_like(s)
     # An open group is passed over as one of no width, which leaves a row for its own derivative.
-    closed = jnp.asarray(np.where(np.isinf(widths), 0, widths), rates.dtype)
-    expectancy, by_age = lax.scan(backward, closing, (rates, closed), reverse=True)
-    alive, gradient = lax.scan(forward, jnp.ones_like(closing), by_age)
-    return expectancy, gradient.at[-1].set(-alive * closing**2) if is_open else gradient
+    closed = jnp.asarray(np.where(np.isinf(widths), 0, widths), s.dtype)
+    expectancy, by_age = lax.scan(backward, closing, (path, closed), reverse=True)
+    alive, sums = lax.scan(forward, jnp.ones_like(s), by_age)
+    of_open = node_sums(-alive * (velocity * closing) * closing)
+    return expectancy, jax.tree.map(lambda cells, last: cells.at[-1].add(last), sums, of_open)
 
 
 @eqx.filter_jit
 def _gap_effects(rates: list[ByAge], widths: tuple[float, ...]) -> GapEffects:
     path = log_path(jnp.stack(rates[:2]), jnp.stack(rates[2:]))
-    integral = integrate(partial(expectancy_and_gradient, widths=widths), path)
+    integral = integrate(partial(_expectancy_along, widths=widths), path)
     w_female, w_male = -integral.sensitivity
     d_female, d_male = jnp.where(path.scale == 0, path.step[::-1], path.step)
     return GapEffects(

@@ -9,7 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmort.gap.path import Batch, Cells, common_batch, integrate, linear_path, log_path
+from jaxmort.gap.path import (
+    Batch,
+    Cells,
+    Nodes,
+    Path,
+    along,
+    common_batch,
+    integrate,
+    linear_path,
+    log_path,
+    node_sums,
+)
 from jaxmort.messages import InputError, unknown
 from jaxmort.numerics.arrays import floats, refuse
 from jaxmort.numerics.batching import Rows, batch_shape, over_batch
@@ -64,8 +75,14 @@ def line_integral(
     if path == "log":
         for rates in jax.tree.leaves((start, end)):
             refuse(rates, lambda m: m < 0, 'Unless path="linear", the rates must not be negative')
+
+    def integrand(route: Path, s: Nodes) -> tuple[Nodes, tuple[Array, ...]]:
+        points, velocity = jax.vmap(along, (0, None))(route, s)
+        values, gradient = jax.vmap(jax.value_and_grad(of_cells), 1, (0, 1))(points.reshape(len(points), -1))
+        return values.reshape(s.shape), jax.vmap(node_sums)(gradient.reshape(points.shape) * velocity)
+
     route = PATHS[path](first, last)
-    integral = integrate(jax.vmap(jax.value_and_grad(of_cells), 1, (0, 1)), route, tolerance)
+    integral = integrate(integrand, route, tolerance)
     return Decomposition(
         arranged(integral.sensitivity * route.step),
         integral.last - integral.first,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
@@ -19,14 +20,15 @@ from jaxmort.numerics.status import Status, first_failure
 Cells = Float[Array, "*batch cell"]
 Batch = Float[Array, "*batch"]
 Items = Float[Array, " item"]
-Lanes = Float[Array, "cell lane"]
-ValueAndGradient = Callable[[Lanes], tuple[Float[Array, " lane"], Lanes]]
-"""A function and its gradient at many points, which lie along the last axis, in the vector lanes."""
+Nodes = Float[Array, "node item"]
+Integrand = Callable[["Path", Nodes], tuple[Nodes, tuple[Float[Array, "cell item"], ...]]]
+"""From paths by cell and item, and s: the function, and for each cell the `node_sums` of its gradient times
+the velocity. Items come last, in the vector lanes."""
 
 _GAUSS_POINTS = 7
 _MOST_PANELS = 256
-# Times 13 nodes: lanes enough for XLA to vectorise, in arrays that stay in the cache.
-_CPU_BLOCK = 20
+# Enough items for XLA to vectorise, and few enough that one hard item holds up little else.
+_CPU_BLOCK = 32
 
 
 class Path(NamedTuple):
@@ -83,7 +85,21 @@ def linear_path(start: Cells, end: Cells) -> Path:
     return Path(start, jnp.ones_like(start), end - start, jnp.zeros(start.shape, bool))
 
 
-def integrate(fn: ValueAndGradient, path: Path, tolerance: float | None = None) -> Integral:
+def along(cell: Path, s: Nodes) -> tuple[Nodes, Nodes]:
+    """One cell of each item's path at s, and its velocity per unit of step and scale."""
+    moved, curved = cell.origin[None] + s * (cell.step * cell.scale)[None], cell.curved[None]
+    curve = jnp.exp(jnp.where(curved, moved, 0))
+    return jnp.where(curved, curve, moved), curve
+
+
+def node_sums(values: Nodes) -> tuple[Items, Items]:
+    """Kronrod's rule, and its difference from Gauss-Lobatto's. Written out, so that XLA fuses the sums."""
+    _, fine, coarse = lobatto_kronrod(_GAUSS_POINTS)
+    rules = [[float(w) * values[i] for i, w in enumerate(weights)] for weights in (fine, fine - coarse)]
+    return reduce(jnp.add, rules[0]), reduce(jnp.add, rules[1])
+
+
+def integrate(integrand: Integrand, path: Path, tolerance: float | None = None) -> Integral:
     """Integrate the gradient along each path, halving a panel until it passes two checks.
 
     The parts must add up to the function's change over the panel, so nothing can fall between the nodes.
@@ -100,23 +116,23 @@ def integrate(fn: ValueAndGradient, path: Path, tolerance: float | None = None) 
         padded = jnp.pad(values.reshape(size, cells), ((0, blocks * block - size), (0, 0)), mode="edge")
         return padded.reshape(blocks, block, cells)
 
-    results = lax.map(lambda one: _integrate_block(fn, one, allowed), jax.tree.map(split, path))
+    results = lax.map(lambda one: _integrate_block(integrand, one, allowed), jax.tree.map(split, path))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size].reshape(*batch, *x.shape[2:]), results)
 
 
-def _integrate_block(fn: ValueAndGradient, path: Path, tolerance: float) -> Integral:
-    panel, precision = _panels(fn, path), jnp.finfo(path.origin.dtype)
+def _integrate_block(integrand: Integrand, path: Path, tolerance: float) -> Integral:
+    path, precision = jax.tree.map(jnp.transpose, path), jnp.finfo(path.origin.dtype)
     powers = jnp.asarray(0.5 ** np.arange(precision.nmant - 3), precision.dtype)[:, None]
 
     def try_panel(state: tuple[Items, Items, Integral]) -> tuple[Items, Items, Integral]:
         left, width, so_far = state
-        sensitivity, first, last, error, rounding = panel(left, width)
+        sensitivity, first, last, error, rounding = _panel(integrand, path, left, width)
         passed = error <= tolerance * (width + 1 / _MOST_PANELS) / 2 + rounding
         broken = ~jnp.isfinite(error)
         keep = (left < 1) & (passed | broken | (width <= powers[-1, 0]))
         status = first_failure((broken, Status.NOT_FINITE), (~passed, Status.STEP_LIMIT))
         so_far = Integral(
-            so_far.sensitivity + jnp.where(keep[:, None], sensitivity, 0),
+            so_far.sensitivity + jnp.where(keep[None], sensitivity, 0),
             jnp.where(left == 0, first, so_far.first),
             jnp.where(keep, last, so_far.last),
             so_far.error + jnp.where(keep, error, 0),
@@ -128,7 +144,7 @@ def _integrate_block(fn: ValueAndGradient, path: Path, tolerance: float) -> Inte
         widest = jnp.max(jnp.where(jnp.floor(left[None] / powers) * powers == left[None], powers, 0), axis=0)
         return left, jnp.where(left < 1, jnp.where(keep, widest, width / 2), 0), so_far
 
-    zero = jnp.zeros(len(path.origin), precision.dtype)
+    zero = jnp.zeros_like(path.origin[0])
     nothing = Integral(jnp.zeros_like(path.origin), zero, zero, zero, zero.astype(jnp.int32))
     # Unlike `lax.while_loop`, this one can be differentiated in reverse.
     reached, _, result = eqxi.while_loop(
@@ -140,7 +156,7 @@ def _integrate_block(fn: ValueAndGradient, path: Path, tolerance: float) -> Inte
     )
     lost = (reached < 1) | (result.status == Status.NOT_FINITE.value)
     return Integral(
-        jnp.where(lost[:, None], jnp.nan, result.sensitivity),
+        jnp.where(lost[:, None], jnp.nan, result.sensitivity.T),
         result.first,
         jnp.where(lost, jnp.nan, result.last),
         jnp.where(lost, jnp.nan, result.error),
@@ -148,37 +164,17 @@ def _integrate_block(fn: ValueAndGradient, path: Path, tolerance: float) -> Inte
     )
 
 
-def _panels(fn: ValueAndGradient, path: Path) -> Callable[[Items, Items], tuple[Array, ...]]:
-    """From a panel's left end and width: its sensitivities, fn at both ends, its error, and the rounding."""
-    nodes, fine, coarse = lobatto_kronrod(_GAUSS_POINTS)
-    step, scale = path.step.T, path.scale.T
-    # Nodes and items share one long axis. Over two short ones, XLA does not vectorise.
-    origin, speed, curved = (
-        jnp.tile(values, (1, len(nodes))) for values in (path.origin.T, step * scale, path.curved.T)
+def _panel(integrand: Integrand, path: Path, left: Items, width: Items) -> tuple[Array, ...]:
+    """A panel's sensitivities, the function at its two ends, its error, and the rounding to expect."""
+    s = left[None] + jnp.asarray(lobatto_kronrod(_GAUSS_POINTS)[0], left.dtype)[:, None] * width[None]
+    values, sums = integrand(path, s)
+    sensitivity, difference = (total * path.scale * width[None] for total in sums)
+    parts, doubt = sensitivity * path.step, jnp.abs(difference)
+    # With degrees 11 and 19, the finer rule's relative error is below the other's to the power 1.5.
+    doubt *= jnp.sqrt(doubt / jnp.where(doubt > 0, doubt + jnp.abs(sensitivity), 1))
+    error = jnp.maximum(
+        jnp.sum(doubt * jnp.maximum(jnp.abs(path.step), 1), axis=0),
+        jnp.abs(values[-1] - values[0] - parts.sum(axis=0)),
     )
-
-    def panel(left: Items, width: Items) -> tuple[Array, ...]:
-        s = left[None] + jnp.asarray(nodes, left.dtype)[:, None] * width[None]
-        moved = origin + s.reshape(1, -1) * speed
-        points = jnp.where(curved, jnp.exp(jnp.where(curved, moved, 0)), moved)
-        values, gradient = fn(points)
-        values, slopes = (
-            values.reshape(s.shape),
-            (gradient * jnp.where(curved, points, 1)).reshape(-1, *s.shape),
-        )
-
-        def rule(weights: Float[np.ndarray, " node"]) -> Float[Array, "cell item"]:
-            return sum(float(w) * slopes[:, i] for i, w in enumerate(weights)) * scale * width[None]
-
-        sensitivity, doubt = rule(fine), jnp.abs(rule(fine - coarse))
-        parts = sensitivity * step
-        # With degrees 11 and 19, the finer rule's relative error is below the other's to the power 1.5.
-        doubt *= jnp.sqrt(doubt / jnp.where(doubt > 0, doubt + jnp.abs(sensitivity), 1))
-        error = jnp.maximum(
-            jnp.sum(doubt * jnp.maximum(jnp.abs(step), 1), axis=0),
-            jnp.abs(values[-1] - values[0] - parts.sum(axis=0)),
-        )
-        rounding = 64 * jnp.finfo(s.dtype).eps * (jnp.abs(values).max(axis=0) + jnp.abs(parts).sum(axis=0))
-        return sensitivity.T, values[0], values[-1], *lax.stop_gradient((error, rounding))
-
-    return panel
+    rounding = 64 * jnp.finfo(s.dtype).eps * (jnp.abs(values).max(axis=0) + jnp.abs(parts).sum(axis=0))
+    return sensitivity, values[0], values[-1], *lax.stop_gradient((error, rounding))

@@ -14,9 +14,9 @@ from jaxmort.messages import InputError
 
 EXAMPLES = (
     "jaxmort decompose denmark --from 1974 --to 1990",
-    "jaxmort decompose usa --from 1975 --to 2000 --period 5 --abridged --groups 20 --figure usa.png",
-    "jaxmort decompose denmark --from 1980 --to 2005 --period 5 --groups 0 --draws 1000",
-    "jaxmort decompose usa --at 2019 --groups 0,1,15,40,65 --compare",
+    "jaxmort decompose denmark --period 5 --groups 20 --figure denmark.png",
+    "jaxmort decompose denmark --from 1980 --to 2005 --period 5 --groups 0 --draws 500",
+    "jaxmort decompose denmark --at 2012 --groups 0,1,15,40,65",
 )
 FIGURE_SUFFIXES = (".png", ".svg", ".pdf")
 

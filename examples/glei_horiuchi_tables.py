@@ -1,0 +1,56 @@
+"""Tables 1 and 2 of Glei and Horiuchi (2007): the gap, its onset of narrowing, and H, G and b by sex.
+
+python examples/glei_horiuchi_tables.py HMD_FOLDER
+"""
+
+import argparse
+
+import common
+import pandas as pd
+
+import jaxmort as jm
+from jaxmort.data import read_e0
+
+PERIODS = (1900, 1925, 1950, 1975, 2000)
+
+
+def table_1(e0: pd.DataFrame, paper: pd.DataFrame) -> pd.DataFrame:
+    """From HMD's own life expectancies, in the years that the paper had."""
+    first, last = (e0["population"].map(paper[end]) for end in ("first_year", "last_year"))
+    e0 = e0[e0["year"].between(first, last)]
+    gap = (e0["e_female"] - e0["e_male"]).groupby([e0["population"], e0["year"] // 5 * 5]).mean().unstack()
+    onsets = jm.onsets(e0).set_index("population")["onset"].astype(float)
+    return gap.reindex(columns=PERIODS).add_prefix("gap_").assign(onset=onsets)
+
+
+def table_2(data: jm.Mortality) -> pd.DataFrame:
+    """From the deaths and exposures of 1975-79, pooled."""
+    pooled = data.select(years=range(1975, 1980)).regroup(period=5)
+    patterns = jm.age_patterns(pooled).rename(columns={"slope": "b"})
+    table = patterns.pivot(index="population", columns="sex", values=["H", "G", "b"])
+    return table.set_axis([f"{figure}_{sex}" for figure, sex in table.columns], axis=1)
+
+
+def main(arguments: argparse.Namespace) -> None:
+    paper = common.published("glei-horiuchi-tables").set_index("population")
+    data = common.read_populations(arguments.data, paper.index).both_sexes()
+    tables = {1: table_1(read_e0(arguments.data, data.populations), paper), 2: table_2(data)}
+    for number, table in tables.items():
+        ours = table.reindex(data.populations).rename_axis("population")
+        theirs = paper.loc[ours.index, ours.columns]
+        printed = ours.round(1).astype(str).replace("nan", "-") if number == 1 else ours
+        if number == 1:
+            printed["onset"] = ours["onset"].astype("Int64").astype("string").fillna("-")
+        common.show(f"Table {number}", printed.reset_index(), decimals=3)
+        off = (ours - theirs).abs().agg(["count", "median", "max"]).T.astype({"count": int})
+        common.show("Absolute differences from the paper", off.reset_index(names="column"), decimals=4)
+        both = ours.join(theirs, rsuffix="_published").reset_index()
+        common.save(both, arguments.out, f"glei-horiuchi-table{number}")
+    onsets = tables[1]["onset"].fillna(0)
+    print(
+        f"The onset is the paper's in {(onsets == paper['onset'].fillna(0)[onsets.index]).sum()} of {len(onsets)}."
+    )
+
+
+if __name__ == "__main__":
+    common.run(main, common.parser(__doc__, f"{common.HMD_FOLDER}, and E0per.txt"))
