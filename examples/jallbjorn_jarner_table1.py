@@ -16,15 +16,6 @@ ROUNDING = 0.051
 """The paper gives one decimal."""
 
 
-def zeniths(data: jm.Mortality, curve: str) -> pd.DataFrame:
-    """Fit all countries and years in one batch. `jm.zeniths` would add the theorem's verdict."""
-    fitted = jm.curves(data, curve)
-    peak = jm.zenith(jm.CoherentSurface(fitted.female, fitted.male, omega=110))
-    return fitted.labels[["population", "year"]].assign(
-        curve=curve, a_max=peak.a_max, theta_max=peak.theta_max
-    )
-
-
 def agreement(table: pd.DataFrame) -> pd.DataFrame:
     """How far our figures are from the published ones."""
     rows = []
@@ -38,12 +29,11 @@ def agreement(table: pd.DataFrame) -> pd.DataFrame:
 def main(arguments: argparse.Namespace) -> None:
     paper = common.published("jallbjorn-jarner-table1")
     data = common.read_populations(arguments.data, paper["population"]).select(years=paper["year"])
-    ours = pd.concat([zeniths(data, curve) for curve in CURVES])
+    ours = pd.concat([jm.zeniths(data, curve, omega=110).assign(curve=curve) for curve in CURVES])
     table = paper.merge(ours, "left", ["population", "year", "curve"], suffixes=("_published", ""))
-    table = table[table["population"].isin(data.populations)]
-    table = table[
-        ["population", "year", "curve", "a_max", "a_max_published", "theta_max", "theta_max_published"]
-    ]
+    compared = [f"{figure}{source}" for figure in FIGURES for source in ("", "_published")]
+    columns = ["population", "year", "curve", *compared, "theorem_applies", "modes"]
+    table = table.loc[table["population"].isin(data.populations), columns]
     for curve in CURVES:
         rows = table[table["curve"] == curve].drop(columns="curve")
         common.show(f"Table 1, {curve} curves: female life expectancy and the gap at the zenith", rows)
