@@ -58,7 +58,7 @@ class SexRatio(Model):
         first = window.grid.sexes.index(self.first)
         if self.prior.needs().both_sexes:
             prior = self.prior.terms(window)
-            parts = tuple(_without(part.of_sex(first), window.grid.sexes[1 - first]) for part in prior.parts)
+            parts = tuple(_of_sex(part, first, window.grid.sexes[1 - first]) for part in prior.parts)
             of_prior = jnp.asarray(prior.parameters)[first]
         else:
             prior = self.prior.terms(window.of_sex(self.first))
@@ -87,10 +87,11 @@ class SexRatio(Model):
         return Ratio.of(acts[:, None] * ratio[None], level, jnp.stack(profiles), series, tuple(labels))
 
 
-def _without(part: Part, sex: str) -> Part:
-    """The part without the indices that acted on that sex alone."""
-    kept = [j for j, label in enumerate(part.labels) if label.sex != sex]
-    if not isinstance(part, Factors) or len(kept) in (0, len(part.labels)):
-        return part
+def _of_sex(part: Part, position: int, other: str) -> Part:
+    """The part of one sex, without the indices that acted on the other alone."""
+    own, kept = part.of_sex(position), [j for j, label in enumerate(part.labels) if label.sex != other]
+    if not isinstance(part, Factors) or len(part.level) == 1 or len(kept) in (0, len(part.labels)):
+        return own
+    assert isinstance(own, Factors)
     rows, labels = np.array(kept), tuple(part.labels[j] for j in kept)
-    return dataclasses.replace(part, loadings=part.loadings[rows], indices=part.indices[rows], labels=labels)
+    return dataclasses.replace(own, loadings=own.loadings[rows], indices=own.indices[rows], labels=labels)

@@ -21,10 +21,20 @@ from jaxmort.models.li_lee import LiLee
 WESTERN = "AUS AUT BEL CHE DNK ESP FIN FRATNP GBR_NP IRL JPN NLD NOR NZL_NP PRT SWE USA"
 
 
+def cut(prepared, population, first, last):
+    position = prepared.data.populations.index(population)
+    batch, _ = windows(prepared, np.array([position]), np.array([first]), np.array([last]))
+    return jax.tree.map(lambda x: x[0], batch)
+
+
 def window_of(data, first, last, smooth_from="auto"):
     prepared = prepare(data.both_sexes().select(years=range(first, last + 1)), smooth_from)
-    batch, _ = windows(prepared, np.array([0]), np.array([first]), np.array([last]))
-    return jax.tree.map(lambda x: x[0], batch)
+    return cut(prepared, data.populations[0], first, last)
+
+
+@pytest.fixture(scope="module")
+def small(hmd):
+    return prepare(hmd.both_sexes().select(populations=["ISL", "LUX", "BEL"], years=range(1900, 2020)))
 
 
 @eqx.filter_jit
@@ -89,14 +99,14 @@ def test_lee_carter_is_that_of_demography(shared, denmark, adjust, in_r):
     [LeeCarter("deaths"), PoissonLeeCarter(), LiLee(method="poisson"), Coda("sex"), DynamicGompertz()],
     ids=lambda model: model.name,
 )
-def test_small_populations_and_missing_years_give_sane_forecasts(hmd, model):
+def test_small_populations_and_missing_years_give_sane_forecasts(hmd, small, model):
     cases = [("ISL", 2009, 2018), ("ISL", 1989, 2018), ("LUX", 2010, 2019), ("BEL", 1900, 1930)]
     for population, first, last in cases:
-        terms, fitted, later = fit(model, window_of(hmd.select(populations=population), first, last))
+        terms, fitted, later = fit(model, cut(small, population, first, last))
         assert terms.status == 0
         now, then = (jm.life_expectancy(np.exp(x), widths=hmd.widths) for x in (fitted[:, -1], later))
         assert np.all((then > now - 2) & (then < now + 15)), (population, first, now, then)
-        assert np.isnan(fitted[:, -17:-12]).all() == (population == "BEL")
+        assert np.isfinite(fitted[0, :, 0]).sum() == last - first + 1 - 5 * (population == "BEL")
 
 
 def test_an_age_with_no_deaths_is_shrunk_and_said_to_be(hmd):
@@ -110,8 +120,8 @@ def test_an_age_with_no_deaths_is_shrunk_and_said_to_be(hmd):
     assert poisson.cdf(observed, expected).min() > 0.2
 
 
-def test_a_year_that_no_k_can_match_keeps_its_own_and_is_remarked_on(hmd):
-    window = window_of(hmd.select(populations="BEL"), 1980, 2009)
+def test_a_year_that_no_k_can_match_keeps_its_own_and_is_remarked_on(small):
+    window = cut(small, "BEL", 1980, 2009)
     terms, fitted, _ = fit(LeeCarter("deaths"), window)
     np.testing.assert_allclose(
         np.sum(window.exposures * np.exp(fitted), -1)[:, 2:], window.deaths.sum(-1)[:, 2:]
@@ -125,10 +135,10 @@ def test_a_year_that_no_k_can_match_keeps_its_own_and_is_remarked_on(hmd):
 def test_gompertz_gives_every_direction_of_table_2(shared, hmd):
     table = pd.read_csv(shared / "reference" / "jallbjorn-jarner-table2.csv").query("model == 'gompertz'")
     assert len(table) == 84
+    data = hmd.both_sexes().select(populations=list(table["population"].unique()), years=range(1950, 1981))
+    prepared = prepare(data, smooth_from=None)
     for row in table.itertuples():
-        data = hmd.select(populations=row.population, years=range(1950, row.jump_off + 1))
-        window = window_of(data, 1950, row.jump_off, smooth_from=None)
-        _, fitted, later = fit(DynamicGompertz(), window)
+        _, fitted, later = fit(DynamicGompertz(), cut(prepared, row.population, 1950, row.jump_off))
         rates = np.exp([fitted[:, -1], fitted[:, -1] + (later - fitted[:, -1]) * 5 / 30])
         now, then = np.asarray(jm.life_expectancy(rates, widths=hmd.widths)) @ [1, -1]
         assert ("widening" if then > now else "narrowing") == row.direction, row
@@ -147,5 +157,4 @@ def test_the_sex_ratio_model_beats_lee_carter_for_males(hmd):
         )
         errors = scores.query("sex == 'male'").pivot(index="population", columns="model", values="mae")
         wins += (errors["sex-ratio:lee-carter"] < errors["lee-carter"]).sum()
-        print(errors)
     assert wins >= 13

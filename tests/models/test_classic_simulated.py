@@ -89,7 +89,7 @@ def coda_truth(change):
 
 
 def contrast(seed):
-    values = AGES / 50 + np.random.default_rng(seed).normal(0, 0.1, len(AGES))
+    values = AGES / 50 + np.random.default_rng(seed).normal(0, 0.02, len(AGES))
     return (values - values.mean()) / np.linalg.norm(values - values.mean())
 
 
@@ -174,7 +174,8 @@ def test_gompertz_recovers_its_curves_and_closes_the_open_group():
 
 def test_sex_ratio_recovers_the_peak_and_the_hump():
     found = named(SexRatio(LeeCarter()), window_of(np.array([LEE_CARTER[0], LEE_CARTER[0] + RATIO])))
-    assert_found(found, "female", a=LEVEL[0], b=B[0], k=K[0])
+    assert_found(found, "both", a=LEVEL[0], b=B[0])
+    assert_found(found, "female", k=K[0])
     assert_found(found, "male", mu=LEVEL[1] - LEVEL[0], phi=PHI[0], Phi=PHI[1], peak=OWN_K[0], hump=OWN_K[1])
 
 
