@@ -82,7 +82,7 @@ def main() -> None:
             results.append(pool.submit(measured, args, copies).result())
     for copies, (seconds, peak) in zip(args.copies[1:], np.divide(results, results[0])[1:], strict=True):
         print(
-            f"{copies / args.copies[0]:g} times the populations: {seconds:.1f} x the time, {peak:.2f} x the memory"
+            f"{copies / args.copies[0]:g} x the populations: {seconds:.1f} x the time, {peak:.2f} x the memory"
         )
 
 

@@ -7,6 +7,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from timing import print_machine, print_ratios, race, timed
 
 import jaxmort as jm
@@ -35,14 +36,27 @@ def numpy_expectancies(a: np.ndarray, b: np.ndarray, k: np.ndarray) -> np.ndarra
     return result.reshape(k.shape)
 
 
-def numpy_bounds(a: np.ndarray, b: np.ndarray, k: np.ndarray) -> np.ndarray:
+def tabled_expectancies(a: np.ndarray, b: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """The same from a spline in k, which is how jaxmort treats a model with one index for each sex."""
+    knots, width = np.linspace(k.min(), k.max() + 1, 4096, retstep=True)
+    powers, result = CubicSpline(knots, numpy_expectancies(a, b, knots)).c, np.empty_like(k)
+    for index, value in zip(k, result, strict=True):
+        piece = ((index - knots[0]) / width).astype(np.intp)
+        x, (third, second, first, constant) = index - knots[piece], powers.take(piece, axis=1)
+        value[:] = ((third * x + second) * x + first) * x + constant
+    return result
+
+
+def numpy_bounds(
+    a: np.ndarray, b: np.ndarray, k: np.ndarray, expectancies: Any = numpy_expectancies
+) -> np.ndarray:
     """The whole task for terms by sex: correlated walks with uncertain drifts, life tables, quantiles."""
     changes = np.diff(k)
     normal = np.random.default_rng(0).standard_normal((2, (1 + HORIZON) * PATHS))
     shocks = (np.linalg.cholesky(np.cov(changes)) @ normal).reshape(2, 1 + HORIZON, PATHS)
     drifts = changes.mean(axis=1)[:, None, None] + shocks[:, :1] / np.sqrt(changes.shape[1])
     future = k[:, -1, None, None] + np.cumsum(drifts + shocks[:, 1:], axis=1)
-    female, male = map(numpy_expectancies, a, b, future)
+    female, male = map(expectancies, a, b, future)
     ordered = np.sort([female, male, female - male])
     return ordered[..., [round(PATHS * (0.5 - LEVEL / 200)), round(PATHS * (0.5 + LEVEL / 200))]]
 
@@ -71,8 +85,16 @@ def main() -> None:
     ).max()
     assert error < 1e-10, error
 
+    np.testing.assert_allclose(numpy_bounds(a, b, k, tabled_expectancies), theirs, atol=1e-9)
+    bounds(several := jm.fit(fit.data, "li-lee"))
+
     seconds = race(
-        {"jaxmort": lambda: bounds(fit), "NumPy, in place and in cache": lambda: numpy_bounds(a, b, k)}
+        {
+            "jaxmort": lambda: bounds(fit),
+            "NumPy, a life table for each path and year": lambda: numpy_bounds(a, b, k),
+            "NumPy, with jaxmort's interpolation in k": lambda: numpy_bounds(a, b, k, tabled_expectancies),
+            "jaxmort, Li-Lee: a life table for each": lambda: bounds(several),
+        }
     )
     print_ratios(f"Lee-Carter, {PATHS:,} paths x {HORIZON} years x 2 sexes x 100 ages", seconds, first_call)
     print(f"  On the same paths, life expectancies differ by at most {error:.1e} years.")

@@ -178,9 +178,7 @@ def note_gaps(data: Mortality) -> None:
         if years.size and (lacking := np.setdiff1d(np.arange(years[0], years[-1], data.period), years)).size:
             places.append(f"{name} ({runs(lacking, data.period)})")
     if places:
-        note(
-            f"Years with no data are left out of the fit, and its time series step over them: {listing(places)}."
-        )
+        note(f"The fit leaves out years with no data, and its time series step over them: {listing(places)}.")
 
 
 def note_stand_ins(prepared: Prepared, used: Bool[np.ndarray, "population year"]) -> None:

@@ -85,7 +85,7 @@ def windows(
     present = (data.years[position] == years) & (years >= first[:, None]) & data.present[rows, position]
 
     def cut(cells: Cells) -> Float[np.ndarray, "item sex year age"]:
-        return np.where(present[:, None, :, None], cells[rows, :, position].swapaxes(1, 2), 0)
+        return np.where(present[:, None, :, None], cells[rows, :, position].swapaxes(1, 2).copy(), 0)
 
     log_rates, deaths, exposures = jax.tree.map(
         cut, (prepared.log_rates, prepared.deaths, prepared.exposures)
