@@ -59,7 +59,7 @@ def finite_differences(tables: Tables, together: int = 4) -> Parts:
 
 
 def reused_tables(tables: Tables, together: int = 50) -> Parts:
-    """The same differences for life expectancy alone: a moved rate changes one row of the midpoint's table."""
+    """The same differences for life expectancy alone, where a moved rate changes one row of a table."""
 
     def one_row(rates: np.ndarray, later: np.ndarray) -> np.ndarray:
         survive = np.exp(-rates)

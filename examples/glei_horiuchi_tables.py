@@ -4,8 +4,10 @@ python examples/glei_horiuchi_tables.py HMD_FOLDER
 """
 
 import argparse
+from dataclasses import replace
 
 import common
+import numpy as np
 import pandas as pd
 
 import jaxmort as jm
@@ -14,13 +16,15 @@ from jaxmort.data import read_e0
 PERIODS = (1900, 1925, 1950, 1975, 2000)
 
 
-def table_1(e0: pd.DataFrame, paper: pd.DataFrame) -> pd.DataFrame:
-    """From HMD's own life expectancies, in the years that the paper had."""
-    first, last = (e0["population"].map(paper[end]) for end in ("first_year", "last_year"))
-    e0 = e0[e0["year"].between(first, last)]
-    gap = (e0["e_female"] - e0["e_male"]).groupby([e0["population"], e0["year"] // 5 * 5]).mean().unstack()
-    onsets = jm.onsets(e0).set_index("population")["onset"].astype(float)
-    return gap.reindex(columns=PERIODS).add_prefix("gap_").assign(onset=onsets)
+def table_1(data: jm.Mortality, e0: pd.DataFrame, paper: pd.DataFrame) -> pd.DataFrame:
+    """In the years that the paper had: gaps from pooled periods, and onsets from HMD's life expectancies."""
+    ends = paper.loc[list(data.populations), ["first_year", "last_year"]].to_numpy()
+    kept = (data.years >= ends[:, :1]) & (data.years <= ends[:, 1:]) & np.isin(data.years // 5 * 5, PERIODS)
+    cells = {name: getattr(data, name) for name in ("rates", "deaths", "exposures")}
+    then = replace(data, **{name: np.where(kept[:, None, :, None], c, np.nan) for name, c in cells.items()})
+    gaps = jm.gaps(then.regroup(period=5)).pivot(index="population", columns="year", values="gap")
+    onsets = jm.onsets(e0[e0["year"] <= e0["population"].map(paper["last_year"])]).set_index("population")
+    return gaps.reindex(columns=PERIODS).add_prefix("gap_").assign(onset=onsets["onset"].astype(float))
 
 
 def table_2(data: jm.Mortality) -> pd.DataFrame:
@@ -34,7 +38,7 @@ def table_2(data: jm.Mortality) -> pd.DataFrame:
 def main(arguments: argparse.Namespace) -> None:
     paper = common.published("glei-horiuchi-tables").set_index("population")
     data = common.read_populations(arguments.data, paper.index).both_sexes()
-    tables = {1: table_1(read_e0(arguments.data, data.populations), paper), 2: table_2(data)}
+    tables = {1: table_1(data, read_e0(arguments.data, data.populations), paper), 2: table_2(data)}
     for number, table in tables.items():
         ours = table.reindex(data.populations).rename_axis("population")
         theirs = paper.loc[ours.index, ours.columns]
@@ -44,12 +48,10 @@ def main(arguments: argparse.Namespace) -> None:
         common.show(f"Table {number}", printed.reset_index(), decimals=3)
         off = (ours - theirs).abs().agg(["count", "median", "max"]).T.astype({"count": int})
         common.show("Absolute differences from the paper", off.reset_index(names="column"), decimals=4)
-        both = ours.join(theirs, rsuffix="_published").reset_index()
+        both = ours.join(theirs.add_suffix("_published")).reset_index()
         common.save(both, arguments.out, f"glei-horiuchi-table{number}")
-    onsets = tables[1]["onset"].fillna(0)
-    print(
-        f"The onset is the paper's in {(onsets == paper['onset'].fillna(0)[onsets.index]).sum()} of {len(onsets)}."
-    )
+    same = tables[1]["onset"].fillna(0) == paper.loc[tables[1].index, "onset"].fillna(0)
+    print(f"The onset is the paper's in {same.sum()} of {len(same)} populations.")
 
 
 if __name__ == "__main__":

@@ -42,8 +42,8 @@ def decompose(
     """The change in the sex gap from `start` to `end`, by age (Glei and Horiuchi, 2007); see `gap_effects`.
 
     One row a population and age: population, age, ratio_effect, level_effect, total, female_effect,
-    male_effect, age_width, zero_cells, pooled_cells, start, end, gap_start, gap_end, remainder, status.
-    `total` is the sum of either pair of effects. `remainder` is the change less all ages' totals.
+    male_effect, age_width, zero_cells, pooled_cells, start, end, period, gap_start, gap_end, remainder,
+    status. `total` is the sum of either pair of effects. `remainder` is the change less all ages' totals.
 
     Args:
         start, end: years, or the first years of periods; by default each population's first and last.
@@ -93,7 +93,7 @@ def gap_by_age(
     """Each age's part of the gap at one date, by the line integral from the male rates to the female.
 
     One row a population, year and age: population, year, age, contribution, age_width, zero_cells,
-    pooled_cells, gap, remainder, status. The options are those of `decompose`.
+    pooled_cells, period, gap, remainder, status. The options are those of `decompose`.
     """
     check_resampling(draws, level, seed)
     data, labels = sides(data, versus, ages="abridged" if abridged else None)
@@ -135,7 +135,7 @@ def _table(plan: Plan, age: int | None, groups: Groups, compare: bool, resamplin
     before, after = effects.gap_start[plan.first], effects.gap_end[np.append(plan.first[1:], 0) - 1]
     remainder = after - before - columns["total"].sum(axis=1)
     status = np.where(np.isnan(rates).any(axis=(1, 2)), Status.NO_DATA, effects.status)
-    items = plan.items.assign(gap_start=before, gap_end=after, remainder=remainder)
+    items = plan.items.assign(period=plan.data.period, gap_start=before, gap_end=after, remainder=remainder)
     items = with_status(items, np.maximum.reduceat(status, plan.first), "decomposition")
     frame = items.take(np.repeat(items.index, len(starts))).reset_index(drop=True)
     keys = [key for key in ("population", "sex", "year") if key in frame]

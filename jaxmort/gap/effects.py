@@ -1,5 +1,6 @@
 """The change in a gap between two life expectancies, by age, as a ratio effect and a level effect."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -82,7 +83,8 @@ def _expectancy_along(path: Path, s: Nodes, widths: tuple[float, ...]) -> tuple[
         (rate, velocity), width = along(group[0], s), group[1]
         hazard = rate * width
         mean = mean_survival(hazard)
-        survive, small = 1 - hazard * mean, hazard < float(jnp.finfo(s.dtype).eps) ** 0.2
+        # Below rounding, the difference is noise, which a huge hazard would multiply.
+        survive, small = jnp.where(hazard > -math.log(eps), 0, 1 - hazard * mean), hazard < eps**0.2
         series = polynomial([-1 / 2, 1 / 3, -1 / 8, 1 / 30], hazard)
         slope = jnp.where(small, series, (survive - mean) / jnp.where(small, 1, hazard))
         return width * mean + survive * later, (survive, velocity * width * (width * slope - survive * later))
@@ -90,7 +92,7 @@ def _expectancy_along(path: Path, s: Nodes, widths: tuple[float, ...]) -> tuple[
     def forward(alive: Nodes, group: tuple[Nodes, Nodes]) -> tuple[Nodes, tuple[Array, Array]]:
         return alive * group[0], node_sums(alive * group[1])
 
-    is_open = bool(np.isinf(widths[-1]))
+    is_open, eps = bool(np.isinf(widths[-1])), float(jnp.finfo(s.dtype).eps)
     last_rate, velocity = along(jax.tree.map(lambda cells: cells[-1], path), s)
     closing = 1 / last_rate if is_open else jnp.zeros_like(s)
     # An open group is passed over as one of no width, which leaves a row for its own derivative.

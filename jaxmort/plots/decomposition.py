@@ -10,6 +10,8 @@ from jaxmort.plots import style
 
 EFFECTS = {"ratio_effect": "Ratio effect", "level_effect": "Level effect", "contribution": "Contribution"}
 STACKS = ("effect", "age")
+_DATES = ("year", "start", "end")
+_COLOURS = (*(colour for colour in style.COLOURS if colour != style.INK), style.GREY)  # Ink is for the sums.
 _HATCHES = ("", "////", "....", "\\\\\\\\", "xxxx", "----", "||||")
 
 
@@ -40,8 +42,8 @@ def plot_decomposition(table: pd.DataFrame, *, stack: str = "effect", ax: Axes |
     several = rows["bar"].nunique() > 1
     bars = rows.groupby("bar" if several else "group", sort=False)
     if several and stack == "age":
-        if rows["group"].nunique() > len(style.COLOURS):
-            raise InputError(f"At most {len(style.COLOURS)} age groups can be stacked. Set groups=20, say.")
+        if rows["group"].nunique() > len(_COLOURS):
+            raise InputError(f"At most {len(_COLOURS)} age groups can be stacked. Set groups=20, say.")
         pieces = rows.pivot_table(total, "bar", "group", aggfunc="sum", fill_value=0, sort=False)
     else:
         pieces = bars[effects].sum().rename(columns=EFFECTS)
@@ -62,9 +64,9 @@ def age_name(age: int, width: float) -> str:
 
 def _names(table: pd.DataFrame) -> tuple[str, pd.Series]:
     """The labels that all rows share, and for each row those that set it apart."""
-    dates = (
-        table["year"] if "year" in table else table["start"].astype(str) + " to " + table["end"].astype(str)
-    )
+    period = int(table["period"].max()) if "period" in table else 1
+    ends = [table[key].map(lambda year: style.period_name(year, period)) for key in _DATES if key in table]
+    dates = ends[0] if len(ends) == 1 else ends[0] + " to " + ends[1]
     labels = [table["population"].map(style.plain)]
     if "versus" in table:
         labels += [table["sex"], "versus " + table["versus"].map(style.plain)]
@@ -83,7 +85,7 @@ def _stack(ax: Axes, pieces: pd.DataFrame, bounds: np.ndarray | None, *, across:
     crowded = len(pieces) > 40 and not across
     for number, name in enumerate(pieces.columns):
         look = {
-            "color": style.COLOURS[number],
+            "color": _COLOURS[number],
             "hatch": _HATCHES[number],
             "edgecolor": "white",
             "linewidth": 0,

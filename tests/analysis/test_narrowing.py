@@ -26,7 +26,7 @@ def test_the_moving_average_gives_war_years_no_weight():
         ({11: 0.1}, 1962),  # (i): the observed gap rose in 1961.
         (dict.fromkeys(range(30, 50), 0.3), 1961),  # A level shift that the decline absorbs.
         (dict.fromkeys(range(30, 50), 0.6), 1983),  # (iii): the smoothed gap rises for five years.
-        ({30: 2.0}, 1983),  # (iii): it jumps by more than 0.25.
+        ({30: 2.0}, 1979),  # (iii): it jumps by 0.3 in 1978.
         ({49: 30.0}, None),
     ],
 )

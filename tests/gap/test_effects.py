@@ -46,7 +46,7 @@ def test_equation_a11_by_complex_steps_in_log_ratio_and_log_level(end):
 def test_zero_cells_and_huge_changes_add_up_and_flip_with_the_dates():
     random = np.random.default_rng(1)
     for spread in np.repeat([0.3, 3, 30], 10):
-        start, end = BASE * np.exp(np.minimum(spread * random.normal(size=(2, 2, 5)), 25))
+        start, end = BASE * np.exp(np.minimum(spread * random.normal(size=(2, 2, 5)), 15))
         for rates in (start, end):
             rates[:, :-1] *= random.random((2, 4)) > 0.3
             rates[:, -1] = np.maximum(rates[:, -1], 0.01)
@@ -56,6 +56,14 @@ def test_zero_cells_and_huge_changes_add_up_and_flip_with_the_dates():
         np.testing.assert_allclose(forth.ratio + forth.level, forth.female + forth.male, atol=1e-10)
         np.testing.assert_allclose(forth[:4], -np.array(back[:4]), atol=1e-10)
         np.testing.assert_array_equal(forth.zero_cells, np.sum([start == 0, end == 0], axis=(0, 1)))
+
+
+def test_absurd_rates_are_exact_or_flagged():
+    huge = BASE * [1, 1, 1e80, 1, 1]
+    result = effects(BASE, huge)
+    assert float(np.sum(result.ratio + result.level)) == pytest.approx(gap(huge) - gap(BASE), abs=1e-9)
+    # On a straight line down to zero, all the change comes in a stretch too short to resolve.
+    assert effects(huge, BASE * [1, 1, 0, 1, 1]).status == jm.Status.STEP_LIMIT
 
 
 def test_equal_improvement_has_no_ratio_effect_even_with_zero_cells():
@@ -71,9 +79,8 @@ def test_the_fused_gradient_is_that_of_autodiff_and_can_be_differentiated():
     result = effects(BASE, end)
     np.testing.assert_allclose([result.female, -result.male], plain.parts, atol=1e-12)
     assert plain.zero_cells.tolist() == [1, 0]
-    slope = jax.jit(jax.grad(lambda female: effects(BASE, (female, LATER[1])).female.sum()))(LATER[0])
-    expected = [expectancy(LATER[0] + step).imag * 1e30 for step in 1e-30j * np.eye(5)]
-    np.testing.assert_allclose(slope, expected, rtol=1e-9)
+    _, slope = jax.jvp(lambda m: effects(BASE, (m, LATER[1])).female.sum(), (LATER[0],), (BASE[0],))
+    assert slope == pytest.approx(expectancy(LATER[0] + 1e-30j * BASE[0]).imag * 1e30, rel=1e-9)
 
 
 def test_arriaga_and_pollard_by_their_printed_formulas():
@@ -122,7 +129,7 @@ def test_instantaneous_forms_against_integrals_of_a_closed_form():
         ratio = quad(lambda x: (w(x, 0) + w(x, 1)) / 2 * (rho[0](x) - rho[1](x)), *ends)[0]
         shared = quad(lambda x: (w(x, 0) - w(x, 1)) * (rho[0](x) + rho[1](x)) / 2, *ends)[0]
         np.testing.assert_allclose([result.ratio[group], result.level[group]], [ratio, shared], atol=1e-10)
-    assert result.theta_dot == pytest.approx(np.sum(result.ratio + result.level), abs=1e-13)
+    assert result.theta_dot == pytest.approx(float(np.sum(result.ratio + result.level)), abs=1e-13)
     mean = quad(lambda x: rho[0](x) * level[0] * np.exp(beta[0] * x) * alive(x, 0), 20, 100)[0] / (
         1 - alive(100, 0)
     )

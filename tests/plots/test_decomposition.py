@@ -49,6 +49,7 @@ def test_the_report_says_what_drove_the_gap(denmark):
     ratio, level, total = jm.decompose(data, 1978, 2008, period=5, groups=[0]).loc[0, drivers.SUMS]
     assert panel.finding.startswith(
         f"From 1978–1982 to 2008–2012 the gap fell by {-total:.2f} years, mainly because male death rates "
-        f"fell relative to female ones (a ratio effect of −{-ratio:.2f}). The level effect added {-level:.2f}."
+        f"fell relative to female ones (a ratio effect of −{-ratio:.2f}). "
+        f"The level effect, −{-level:.2f}, worked the same way."
     )
     assert "the gap rose" in panel.text[0]

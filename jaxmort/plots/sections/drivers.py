@@ -84,7 +84,7 @@ def _last_unbroken(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _summed(rows: pd.DataFrame) -> pd.DataFrame:
-    by_age = rows.groupby(["population", "age", "age_width"], as_index=False)[SUMS].sum()
+    by_age = rows.groupby(["population", "period", "age", "age_width"], as_index=False)[SUMS].sum()
     return by_age.assign(start=rows["start"].iloc[0], end=rows["end"].iloc[-1])
 
 
@@ -105,7 +105,7 @@ def _story(span: str, phase: pd.DataFrame) -> str:
     ages = phase.loc[(phase["total"] * np.sign(change)).idxmax()]
     return (
         f"From {span} the gap {'rose' if change > 0 else 'fell'} by {number(abs(change), 2)} years, mainly "
-        f"because {cause} (a {effects[0]} effect of {number(main, 2, True)}). The {effects[1]} effect "
-        f"{'added' if main * other >= 0 else 'offset'} {number(abs(other), 2)}. "
+        f"because {cause} (a {effects[0]} effect of {number(main, 2, True)}). The {effects[1]} effect, "
+        f"{number(other, 2, True)}, worked the {'same' if main * other >= 0 else 'other'} way. "
         f"Ages {age_name(ages['age'], ages['age_width'])} did most, with {number(ages['total'], 2, True)}."
     )
