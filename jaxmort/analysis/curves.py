@@ -147,7 +147,7 @@ def _note_zeros(x: Float[np.ndarray, " age"], cells: dict[str, Float[np.ndarray,
     else:
         zeros, treatment = (cells["deaths"] == 0) & (cells["exposures"] > 0), "counts as half a death"
     if count := np.count_nonzero(zeros & (x < BLEND_FROM)):
-        note(f"In the graduation, a cell below age 80 with no deaths {treatment} ({count:,} such cells).")
+        note(f"In the graduation, a cell below age 80 with no deaths {treatment} (cells: {count:,}).")
 
 
 def default_fit_ages(law: Any) -> Iterable[int] | None:

@@ -1,7 +1,8 @@
 """The survival recurrence e(x) = lived(x) + p(x) e(x + 1), from the last age back to the first.
 
 It is scanned over age with the batch in the vector lanes, which is several times faster than the
-textbook's cumulative sum. On a GPU each step of a loop is a kernel launch, so there it is unrolled.
+textbook's cumulative sum. On a GPU each step of a loop is a kernel launch, and the unrolled loop takes
+minutes to compile, so there the same sums are taken from `cumulative.py`.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmort.lifetable import cumulative
 from jaxmort.numerics.special import mean_survival
 
 Scalar = Float[Array, ""]
@@ -35,13 +37,7 @@ def with_derivatives(fn: Callable[[Scalar], Scalar], at: Scalar) -> Expectancy:
 
 
 def _backwards(step: Callable[[Any, Any], tuple[Any, Any]], last: Any, by_age: tuple[ByAge, ...]) -> Any:
-    def rolled(last: Any, by_age: tuple[ByAge, ...]) -> Any:
-        return lax.scan(step, last, tuple(map(_age_major, by_age)), reverse=True)
-
-    def unrolled(last: Any, by_age: tuple[ByAge, ...]) -> Any:
-        return lax.scan(step, last, by_age, reverse=True, unroll=True)
-
-    return lax.platform_dependent(last, by_age, cpu=rolled, default=unrolled)
+    return lax.scan(step, last, tuple(map(_age_major, by_age)), reverse=True)
 
 
 def expectancies(lived: ByAge, survive: ByAge) -> ByAge:
@@ -51,7 +47,10 @@ def expectancies(lived: ByAge, survive: ByAge) -> ByAge:
         here = interval[0] + interval[1] * later
         return here, here
 
-    return _backwards(step, jnp.zeros((), lived.dtype), (lived, survive))[1]
+    def scanned(*by_age: ByAge) -> ByAge:
+        return _backwards(step, jnp.zeros((), lived.dtype), by_age)[1]
+
+    return lax.platform_dependent(lived, survive, cpu=scanned, default=cumulative.expectancies)
 
 
 def stepwise_expectancy(rates: ByAge, widths: ByAge, beyond: Scalar | float = 0.0) -> Scalar:
@@ -65,7 +64,11 @@ def stepwise_expectancy(rates: ByAge, widths: ByAge, beyond: Scalar | float = 0.
         mean = mean_survival(hazard)
         return interval[1] * mean + (1 - hazard * mean) * later, None
 
-    return _backwards(step, jnp.asarray(beyond, rates.dtype), (rates, widths))[0]
+    def scanned(rates: ByAge, widths: ByAge, beyond: Scalar) -> Scalar:
+        return _backwards(step, beyond, (rates, widths))[0]
+
+    arguments = (rates, widths, jnp.asarray(beyond, rates.dtype))
+    return lax.platform_dependent(*arguments, cpu=scanned, default=cumulative.expectancy)
 
 
 def plain_improved_expectancy(rates: ByAge, widths: ByAge, improvement: Scalar) -> Expectancy:
@@ -87,16 +90,22 @@ def improved_expectancy(rates: ByAge, widths: ByAge, improvement: Scalar) -> Exp
         total, width = interval
         hazard = total * scale
         mean = mean_survival(hazard)
-        lived, survive = width * mean, 1 - hazard * mean
+        # A huge hazard would magnify what rounding leaves of the chance of survival.
+        lived, survive = width * mean, jnp.where(hazard > 50, 0, 1 - hazard * mean)
         shifted = hazard * zeroth + (first - width)
         return (
             lived + survive * zeroth,
             lived + survive * shifted,
-            2 * lived + survive * (hazard * (shifted + first) + (second - 2 * width)),
+            2 * lived + survive * hazard * (shifted + first) + survive * (second - 2 * width),
         ), None
 
-    zero = jnp.zeros_like(scale)
-    (zeroth, first, second), _ = _backwards(step, (zero, zero, zero), (rates * widths, widths))
+    def scanned() -> tuple[Scalar, Scalar, Scalar]:
+        zero = jnp.zeros_like(scale)
+        return _backwards(step, (zero, zero, zero), (rates * widths, widths))[0]
+
+    zeroth, first, second = lax.platform_dependent(
+        cpu=scanned, default=lambda: cumulative.moments(rates * scale, widths)
+    )
     return Expectancy(zeroth, first, second - first)
 
 
