@@ -73,8 +73,9 @@ def _start_from(pilot: Process, short: Process) -> tuple[Array, Array, Array]:
     both = monic(jnp.moveaxis(jnp.stack([-short.ar, short.ma], -2), -1, 0))
     partials = jnp.moveaxis(to_partials(both, ROOT_MARGIN), 0, -1).reshape(*pilot.fractional.shape, -1)
     sines = jnp.concatenate([partials, 2 * pilot.fractional[..., None] / _MOST_MEMORY - 1], -1)
-    # At a right angle the gradient vanishes, whichever way the likelihood leans.
-    return short.order[..., 0], short.order[..., 2], jnp.arcsin(jnp.nan_to_num(sines).clip(-0.95, 0.95))
+    # At a right angle the gradient vanishes, whichever way the likelihood leans. The bound also keeps the
+    # starting variance moderate.
+    return short.order[..., 0], short.order[..., 2], jnp.arcsin(jnp.nan_to_num(sines).clip(-0.9, 0.9))
 
 
 @jax.jit
@@ -152,27 +153,29 @@ def _maximise(
 
 @jax.jit
 def _evaluate(values: Float[Array, " time"], angles: Float[Array, " 11"]) -> tuple[Array, Array, _Solution]:
-    """The concentrated negative log-likelihood and its gradient. A missing value gets a row of the identity."""
+    """The concentrated loss and its gradient. A missing value gets a row of the identity."""
     seen, time = ~jnp.isnan(values), np.arange(len(values))
     pairs, identity = seen[:, None] & seen, jnp.eye(len(values), dtype=values.dtype)
 
-    def covariance(angles: Array) -> tuple[Array, tuple[Array, Array]]:
+    def covariance(angles: Array) -> tuple[Array, Any]:
         sines = jnp.sin(angles)
         d = _MOST_MEMORY * (1 + sines[-1]) / 2
         both = from_partials(sines[:-1].reshape(2, MAX_ORDER).T)[0] * _SHRINK[:, None].astype(d.dtype)
         lags = autocovariances(d, both[:, 0], both[:, 1], len(values))
         return jnp.where(pairs, lags[abs(time[:, None] - time)], identity), (d, both)
 
-    matrix, to_angles, (d, both) = jax.vjp(covariance, angles, has_aux=True)
+    matrix, to_angles, model = jax.vjp(covariance, angles, has_aux=True)
     sides = jnp.stack([jnp.where(seen, values, 0), seen.astype(values.dtype)])
     inverse, solved, variances, errors = _swept(matrix, sides, ends(values)[1] + 1)
     own, unit = errors * lax.rsqrt(variances)
     mean = own @ unit / (unit @ unit)
     innovations, weights = own - mean * unit, jnp.stack([solved[0] - mean * solved[1], solved[1]])
     squares, count = innovations @ innovations, seen.sum().astype(values.dtype)
-    log_determinant = jnp.log(variances).sum()
+    # Where the variance dwarfs the innovations', too few digits survive the elimination: refuse the point.
+    sound = matrix[0, 0] < float(jnp.finfo(values.dtype).eps) ** -0.5
+    log_determinant = jnp.where(sound, jnp.log(variances).sum(), jnp.nan)
     (gradient,) = to_angles((inverse - count / squares * jnp.outer(weights[0], weights[0])) / 2)
-    solution = _Solution(d, both, mean, unit @ unit, log_determinant, innovations, weights)
+    solution = _Solution(model[0], model[1], mean, unit @ unit, log_determinant, innovations, weights)
     return (count * jnp.log(squares) + log_determinant) / 2, gradient, solution
 
 

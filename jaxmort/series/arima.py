@@ -100,7 +100,7 @@ def _lowest(loss: Callable[[Array], Array], zero: Float[Array, "*batch"]) -> Flo
         return (jnp.take_along_axis(angles, losses.argmin(0)[None], 0)[0], curvature), None
 
     reaches = np.pi / 2 / 4.0 ** np.arange(8 if eps < 1e-10 else 4)
-    near, curvature = lax.stop_gradient(lax.scan(refine, (zero, zero), reaches.astype(zero.dtype))[0])
+    near, curvature = lax.stop_gradient(lax.scan(refine, (zero, zero), jnp.asarray(reaches, zero.dtype))[0])
     # With the curvature held fixed, the step's derivative is the implicit derivative of the minimum.
     step = jax.jvp(loss, (near,), (jnp.ones_like(zero),))[1] / jnp.where(curvature > 0, curvature, jnp.inf)
     return jnp.clip(near - jnp.where(jnp.abs(step) < 1e-2, step, 0), -edge, edge)

@@ -23,11 +23,11 @@ Angles = Float[Array, "10 lane"]
 
 
 class Sample(NamedTuple):
-    """Series that start at time 0, less `offset` times the regressor."""
+    """Series that start at time 0, less `offset` times the regressor. `size` counts the innovations."""
 
     values: Float[Array, "time lane"]
     length: Int[Array, " lane"]
-    count: Lanes
+    size: Lanes
     differences: Int[Array, " lane"]
     offset: Lanes
 
@@ -117,7 +117,7 @@ def concentrated(sums: Float[Array, "4 lane"], sample: Sample, constant: Array) 
     diffuse = sample.differences == 2
     coefficient = jnp.where(constant | diffuse, xy / xx, -sample.offset)
     squares = yy - coefficient * (2 * xy - coefficient * xx)
-    loss = sample.count * jnp.log(squares) + log_determinant + jnp.where(diffuse, jnp.log(xx), 0)
+    loss = sample.size * jnp.log(squares) + log_determinant + jnp.where(diffuse, jnp.log(xx), 0)
     return loss / 2, coefficient
 
 

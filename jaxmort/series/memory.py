@@ -44,7 +44,8 @@ def autocovariances(
 @cache
 def _tables(terms: int, lags: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The transform of fractional noise's correlations as a Chebyshev series in d, and two Fourier bases."""
-    half, nodes = _REACH + lags, np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
+    # The size moves in large steps, so that a fit and its forecasts share their small truncation error.
+    half, nodes = _REACH + 256 * -(-lags // 256), np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
     k, d = np.arange(half + 1), 0.25 + _RADIUS * nodes[:, None]
     correlations = np.cumprod(np.where(k == 0, 1, (k - 1 + d) / (k - d)), -1)
     transforms = np.fft.rfft(np.concatenate([correlations, correlations[:, -2:0:-1]], -1)).real

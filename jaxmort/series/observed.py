@@ -17,7 +17,7 @@ Series = Float[Array, "*batch time"]
 def as_series(values: Any) -> Series:
     """`values` as floats whose last axis is time."""
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     plain = isinstance(values, np.ndarray) and values.dtype in (np.float32, np.float64)
     # Unlike `jnp.asarray`, `device_put` compiles nothing for a new shape.
     series = jax.device_put(values) if plain else floats(values)

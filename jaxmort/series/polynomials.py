@@ -1,5 +1,7 @@
 """Lag polynomials. Here coefficients run along the first axis, lowest power first, and the batch follows."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -43,7 +45,7 @@ def from_partials(partials: Terms, lags: int = MAX_ORDER) -> tuple[Terms, Terms]
     outside the unit circle (Barndorff-Nielsen and Schou 1973). Autocovariances run from lag 0 to `lags`.
     """
 
-    def step(carry: tuple[Array, ...], partial: Array) -> tuple[tuple[Array, ...], Array]:
+    def step(carry: Any, partial: Array) -> tuple[Any, Array]:
         forward, backward, recent, variance = carry
         correlation = partial * variance - inner(forward[1:], recent)
         backward = padded(backward, 1, -1)

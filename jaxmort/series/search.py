@@ -64,13 +64,13 @@ class _Lanes(NamedTuple):
 
 def free_angles(model: Int[Array, "3 *lane"]) -> Bool[Array, "10 *lane"]:
     """Which of the AR and MA angles a model has."""
-    index = np.arange(2 * MAX_ORDER).reshape(-1, *[1] * (model.ndim - 1))
+    index = jnp.arange(2 * MAX_ORDER).reshape(-1, *[1] * (model.ndim - 1))
     return index % MAX_ORDER < jnp.where(index < MAX_ORDER, model[0], model[1])
 
 
 def search(sample: Sample, task: Task, used: Int[Array, ""]) -> Choice:
     """The best fit to each of the first `used` series."""
-    size, dtype = len(sample.count), sample.values.dtype
+    size, dtype = len(sample.size), sample.values.dtype
     width = min(LANES, size)
 
     def take(tree: Any, item: Array) -> Any:
@@ -90,12 +90,12 @@ def search(sample: Sample, task: Task, used: Int[Array, ""]) -> Choice:
         model, angles, more = _next_fit(lanes, goal)
         finished = ended & ~more & (lanes.item < used)
         item = jnp.where(finished, taken + jnp.cumsum(finished, dtype=jnp.int32) - 1, lanes.item)
-        going = lanes._replace(model=model, descent=start_descent(angles, own.count))
+        going = lanes._replace(model=model, descent=start_descent(angles, own.size))
         lanes = _where(finished, fresh(item), _where(ended & more, going, lanes))
         return lanes, taken + finished.sum(dtype=jnp.int32), results
 
     def fresh(item: Array) -> _Lanes:
-        count, goal = take((sample.count, task), item)
+        count, goal = take((sample.size, task), item)
         model = jnp.where(goal.stepwise, jnp.minimum(_OPENING[:, :1], goal.model), goal.model)
         best, tried = nothing(width), jnp.zeros((2 * (MAX_ORDER + 1) ** 2, width), bool)
         polynomials = jnp.zeros((MAX_ORDER + 1, 2, width), dtype)
@@ -112,7 +112,7 @@ def _evaluate(lanes: _Lanes, sample: Sample, task: Task) -> tuple[_Lanes, Bool[A
     descent, accepted = descend(lanes.descent, loss, jnp.where(free_angles(lanes.model), gradient, 0))
     descent = descent._replace(step=_held(descent.point + descent.step, lanes.model, task) - descent.point)
     polynomials = jnp.where(accepted, polynomials, lanes.polynomials)
-    aic, aicc, _ = criteria(-descent.loss, sample.count, lanes.model.sum(0))
+    aic, aicc, _ = criteria(-descent.loss, sample.size, lanes.model.sum(0))
     score = jnp.where(task.corrected, aicc, aic)
     # A model far behind the best needs no last digits.
     hopeless = task.stepwise & accepted & (descent.promise < 1e-4 * (score - lanes.best.score))
