@@ -15,16 +15,11 @@ from jaxmort.models.protocol import Needs, Terms
 from jaxmort.models.smoothing import Surface, smoothed
 from jaxmort.models.terms import Factors, own_sex
 from jaxmort.models.window import Window
-from jaxmort.numerics.mixing import r_hat_and_ess
-from jaxmort.numerics.sampling import HIGHEST_R_HAT, LEAST_ESS, Sampler, sample_traced, whole_number
+from jaxmort.numerics.sampling import Sampler, sample_traced, verdict, whole_number
 
 # The shape and the rate of the gamma prior of every precision.
 VAGUE = 1e-3
 CHAINS, WARMUP, NOISE_DRAWS = 4, 60, 128
-UNRELIABLE = (
-    f"the draws for the intervals are not reliable: R-hat is {HIGHEST_R_HAT} or more, the effective sample "
-    f"size is below {LEAST_ESS}, or transitions diverged. Take more draws, or resample residuals with draws=0."
-)
 
 
 class SampledFactors(Factors):
@@ -94,12 +89,10 @@ class Multilevel(Smoothing):
         starts = {"spread": jax.random.uniform(placing, (CHAINS, len(scores) + 2), curves.dtype, -2, 2)}
         sampler = Sampler(CHAINS, WARMUP, self.draws, metric="unit")
         chains = sample_traced(variance_model, (evidence,), sampler, sampling, starts)
-        r_hat, ess = r_hat_and_ess(chains.draws["variances"])
-        r_hat, ess, divergences = jnp.nanmax(r_hat), jnp.nanmin(ess), chains.diverging.sum()
+        worst, remarks = verdict(chains.draws["variances"], chains.diverging)
         noise = _predictive(window, curves, loadings, evidence, chains.draws["variances"], predicting)
-        part = SampledFactors.of(*factors, noise=noise, r_hat=r_hat, ess=ess, divergences=divergences)
-        unreliable = (r_hat >= HIGHEST_R_HAT) | (ess < LEAST_ESS) | (divergences > 0)
-        return Terms((part,), parameters, status_of(window, part), {UNRELIABLE: unreliable})
+        part = SampledFactors.of(*factors, noise=noise, **worst)
+        return Terms((part,), parameters, status_of(window, part), remarks)
 
 
 class Evidence(NamedTuple):

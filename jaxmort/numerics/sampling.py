@@ -20,6 +20,10 @@ from jaxmort.messages import InputError, note
 from jaxmort.numerics.mixing import r_hat_and_ess
 
 HIGHEST_R_HAT, LEAST_ESS = 1.05, 400
+UNRELIABLE = (
+    f"the draws are not reliable: R-hat is {HIGHEST_R_HAT} or more, the effective sample size is below "
+    f"{LEAST_ESS}, or transitions diverged. Take more draws, or do without them with draws=0."
+)
 _STEPS_PER_CALL = 50
 
 
@@ -240,6 +244,16 @@ def diagnose(draws: Mapping[str, Any], diverging: Bool[Any, "chain draw"]) -> Di
     for name, values in draws.items():
         r_hat[name], ess[name] = r_hat_and_ess(np.asarray(values, float))
     return Diagnostics(r_hat, ess, int(np.sum(diverging)))
+
+
+def verdict(
+    draws: Float[Array, "chain draw n"], diverging: Bool[Array, "chain draw"]
+) -> tuple[dict[str, Array], dict[str, Bool[Array, ""]]]:
+    """`diagnose` for a kernel: the worst `r_hat` and `ess` and the `divergences`; and a model's remarks."""
+    r_hat, ess = r_hat_and_ess(draws)
+    r_hat, ess, divergences = jnp.nanmax(r_hat), jnp.nanmin(ess), diverging.sum()
+    sound = (r_hat < HIGHEST_R_HAT) & (ess >= LEAST_ESS) & (divergences == 0)
+    return {"r_hat": r_hat, "ess": ess, "divergences": divergences}, {UNRELIABLE: ~sound}
 
 
 def to_arviz(
