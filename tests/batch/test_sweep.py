@@ -196,3 +196,9 @@ def test_bad_input_is_a_clear_error(options, message):
 def test_a_function_that_leaves_jax_is_told_so():
     with pytest.raises(jm.InputError, match="jax.numpy"):
         jm.sweep(lambda a: np.exp(a), a=[1.0])
+
+
+def test_a_file_of_scenarios_may_have_a_title_worded_names_and_remarks(tmp_path):
+    (tmp_path / "s.csv").write_text("My scenarios\n\nLabel,Delta Alpha\nlow,1\nhigh 2,-2e-1\n")
+    with pytest.warns(jm.Note, match="left out: Label"):
+        assert list(jm.sweep(lambda delta_alpha: 2 * delta_alpha, tmp_path / "s.csv")["value"]) == [2, -0.4]
