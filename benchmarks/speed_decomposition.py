@@ -94,10 +94,10 @@ def main() -> None:
         return np.stack(effects[2:4], axis=1)
 
     contenders: dict[str, Callable[[], Parts]] = {
-        "jaxmort, on all cores, as `decompose` runs it": lambda: parts_of(step_effects(tables, widths)),
         "jaxmort.gap_effects, on one device": lambda: parts_of(
             jm.gap_effects(*tables.swapaxes(0, 1), widths=widths)
         ),
+        "jaxmort, on all cores, as `decompose` runs it": lambda: parts_of(step_effects(tables, widths)),
         f"NumPy finite differences, {STEPS} steps": lambda: finite_differences(tables),
         "the same, specialised to reuse one life table": lambda: reused_tables(tables),
     }
