@@ -1,0 +1,124 @@
+"""The skew-normal age-period-cohort model of one population's log sex ratio."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmort.analysis.apc_fit import ApcFit
+from jaxmort.analysis.estimation import period_data
+from jaxmort.analysis.results import note_partial_periods
+from jaxmort.batch.progress import progress_bar
+from jaxmort.data.mortality import Mortality
+from jaxmort.messages import InputError, listing, note, runs, unknown
+from jaxmort.models import apc_inference
+from jaxmort.models.apc_surface import FEWEST_PERIODS, RatioSurface, Variant, check_steps
+from jaxmort.numerics import sampling
+from jaxmort.numerics.sampling import Sampler, whole_number
+from jaxmort.numerics.status import MEANINGS, Status
+
+METHODS = ("nuts", "ml")
+
+
+def apc(
+    data: Mortality,
+    *,
+    method: str = "nuts",
+    constraint: str = "equality",
+    form: str = "moments",
+    intercepts: bool = False,
+    chains: int = 4,
+    warmup: int = 1000,
+    draws: int = 1000,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> ApcFit:
+    """Fit log(male / female rates) with age, period and cohort effects (Lanfiuti Baldi and Nigri 2023).
+
+    The errors are skew-normal, with log scale `gamma * age` and shape `omega * age`. Select one population's
+    window first, as the paper does: `apc(data.select(years=range(1960, 2021), ages=range(46)))`.
+
+    Args:
+        method: `"nuts"` for the posterior under the paper's priors, or `"ml"` for maximum likelihood.
+        constraint: `"equality"` (the first and last period effects are 0), `"intrinsic"`, or `"drop-age"`,
+            `"drop-period"` or `"drop-cohort"`.
+        form: whether the regressions are for the mean and standard deviation (`"moments"`, which reproduces
+            the paper's estimates) or for the location and scale (`"direct"`, as its equations are printed).
+        intercepts: whether the scale and shape have intercepts too. They fit far better with them.
+        warmup, draws: of each chain.
+        progress: whether to show a bar; by default, in a terminal or a notebook.
+    """
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    (variant := Variant(constraint, form, intercepts)).check()
+    sampler = Sampler(chains, warmup, draws, metric="unit")
+    whole_number("seed", seed, 0)
+    data = _usable(data)
+    surface, name = _surface(data, variant), data.populations[0]
+    peak = jax.tree.map(np.asarray, apc_inference.peak(surface, method == "nuts"))
+    if peak.status or (method == "nuts" and not np.isfinite(peak.root).all()):
+        raise InputError(
+            f"No age-period-cohort fit for {name}: {MEANINGS[Status(peak.status or Status.NOT_FINITE)]}. "
+            "The effects may leave no error to model: select more years or ages."
+        )
+    if method == "ml":
+        if peak.at_limit or peak.surpassed:
+            kept = (
+                f"a shape of {apc_inference.LARGEST_SHAPE:g}" if peak.at_limit else "a local stationary point"
+            )
+            note(
+                f"{name}: the likelihood rises as the errors become half-normal, so this fit is that at {kept}. "
+                'Do not rely on its omega; use method="nuts".'
+            )
+        return ApcFit(data, surface, peak, None)
+    starts = apc_inference.starts(jax.random.fold_in(jax.random.key(seed), 2**31), chains, peak.vector)
+    arguments = (surface, peak.vector, peak.root)
+    with progress_bar(sampler.iterations, f"Sampling {name}", show=progress) as advance:
+        drawn = sampling.sample(
+            apc_inference.posterior, arguments, sampler, seed=seed, starts=starts, advance=advance
+        )
+    fit = ApcFit(data, surface, peak, drawn)
+    assert fit._diagnostics is not None
+    fit._diagnostics.warn(
+        name, "Take more draws, or give the scale and shape their intercepts with intercepts=True."
+    )
+    return fit
+
+
+def _usable(data: Any) -> Mortality:
+    """The two sexes' closed age groups, or an error if they cannot be fitted."""
+    if len(period_data(data).populations) != 1:
+        raise InputError(
+            f"The age-period-cohort model takes one population, but the data hold {listing(data.populations)}. "
+            f"Select one, as with populations={data.populations[0]!r}."
+        )
+    data, name = data.both_sexes(), data.populations[0]
+    closed = np.isfinite(data.widths)
+    check_steps(data.ages[closed], data.widths[closed], data.period)
+    if data.is_open:
+        note(f"The open age group {data.ages[-1]}+ is left out, because it holds many cohorts.")
+    data = data.select(ages=data.ages[closed])
+    if len(data.years) < FEWEST_PERIODS:
+        raise InputError(
+            f"{name}: a cohort model needs {FEWEST_PERIODS} periods, but has {len(data.years)}. Select more years."
+        )
+    if np.diff(data.years).max() >= data.period * (len(data.ages) - 1):
+        raise InputError(
+            f"{name}: too few cohorts span the gap in the years {runs(data.years, data.period)}. Select one run."
+        )
+    if (bad := ~(data.rates[0] > 0)).any():
+        _, year, age = np.nonzero(bad)
+        raise InputError(
+            f"{name}: {bad.sum():,} rates are zero or missing, in {runs(data.years[year], data.period)} at ages "
+            f"{runs(data.ages[age], data.period)}, so their sex ratio has no logarithm. Leave out those years or "
+            "ages, or pool the cells with regroup(ages=range(0, 51, 5), period=5)."
+        )
+    note_partial_periods(data)
+    return data
+
+
+def _surface(data: Mortality, variant: Variant) -> RatioSurface:
+    rows = (data.years - data.years[0]) // data.period
+    ratios = np.zeros((rows[-1] + 1, len(data.ages)))
+    ratios[rows] = np.log(data.rates[0, data.sexes.index("male")] / data.rates[0, data.sexes.index("female")])
+    return RatioSurface(ratios, np.isin(np.arange(len(ratios)), rows), data.ages.astype(float), variant)  # type: ignore[arg-type]

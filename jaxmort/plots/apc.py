@@ -1,0 +1,80 @@
+"""Figures of the age-period-cohort model: Lexis surfaces, and the three effects."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm, Normalize
+from matplotlib.figure import Figure
+
+from jaxmort.analysis.apc_fit import EFFECTS, ApcFit
+from jaxmort.messages import InputError, unknown
+from jaxmort.plots import style
+
+SURFACES = {
+    "observed": "Observed log(male / female)",
+    "expected": "Expected log(male / female)",
+    "residual": "Observed less expected",
+}
+AXES = {"age": "Age", "period": "Year", "cohort": "Year of birth"}
+
+
+def plot_lexis(fit: ApcFit, what: str = "observed", *, horizon: int = 0, ax: Axes | None = None) -> Figure:
+    """The `"observed"` or `"expected"` log sex ratio, or the `"residual"`, by year and age.
+
+    With a `horizon`, the forecast goes on beyond a vertical line. Observed and expected share their colours.
+    """
+    if what not in SURFACES:
+        raise unknown("surface", what, SURFACES)
+    cells, step = _checked(fit).ratios(0 if what == "residual" else horizon), fit.data.period
+    if what == "residual":
+        values, scale = cells["observed"] - cells["expected"], CenteredNorm()
+    else:
+        values = cells[what].fillna(cells["expected"])
+        both = cells[["observed", "expected"]].to_numpy()
+        scale = Normalize(np.nanmin(both), np.nanmax(both))  # type: ignore[assignment]
+    ax = style.axes(ax)
+    if cells["forecast"].any():
+        ax.axvline(fit.data.years[-1] + step, color="white", linewidth=1.5)
+    title = f"{style.plain(fit.data.populations[0])}: sex ratio of death rates"
+    return draw_lexis(ax, cells.assign(value=values), step, scale, label=SURFACES[what], title=title)
+
+
+def draw_lexis(
+    ax: Axes, cells: pd.DataFrame, step: int, scale: Normalize, *, label: str, title: str
+) -> Figure:
+    """The columns year, age and value as squares of side `step`. Years with no cells stay blank."""
+    years, ages = (
+        np.arange(cells[name].min(), cells[name].max() + step + 1, step) for name in ("year", "age")
+    )
+    grid = cells.pivot(index="age", columns="year", values="value").reindex(columns=years[:-1]).to_numpy()
+    colours = style.DIVERGING if isinstance(scale, CenteredNorm) else style.SEQUENTIAL
+    mesh = ax.pcolormesh(years, ages, np.ma.masked_invalid(grid), cmap=colours, norm=scale, rasterized=True)
+    beyond = np.nanmin(grid) < scale.vmin or np.nanmax(grid) > scale.vmax  # type: ignore[operator]
+    bar = ax.figure.colorbar(mesh, ax=ax, label=label, extend="both" if beyond else "neither")
+    bar.outline.set_visible(False)  # type: ignore[operator]
+    ax.grid(False)
+    style.year_axis(ax)
+    return style.finish(ax, title=title, x="Year", y="Age")
+
+
+def plot_apc_effects(fit: ApcFit, *, horizon: int = 0, level: float = 95) -> Figure:
+    """The age, period and cohort effects with their intervals; with a `horizon`, their forecasts too."""
+    terms = _checked(fit).terms(horizon, level=level)
+    for ax, term in zip(style.panels(3, 1, (style.SIZE[0], 2.5)), EFFECTS, strict=True):
+        ax.axhline(0, color=style.GREY, linewidth=0.8)
+        for ahead, rows in terms[terms["term"] == term].groupby("forecast"):
+            index = np.arange(rows["index"].min(), rows["index"].max() + 1, fit.data.period)
+            rows, look = rows.set_index("index").reindex(index), style.series(int(ahead))
+            label = f"{'Forecast' if ahead else 'Estimate'}, with {level:g}% interval"
+            ax.fill_between(index, rows["lower"], rows["upper"], color=look["color"], alpha=0.2, linewidth=0)
+            ax.plot(index, rows["mean"], label=label, marker="o" if len(index) == 1 else "", **look)
+        style.year_axis(ax)
+        title = f"{style.plain(fit.data.populations[0])}: {term} effect"
+        figure = style.finish(ax, title=title, x=AXES[term], y="log(male / female)", legend=term == "period")
+    return figure
+
+
+def _checked(fit: object) -> ApcFit:
+    if not isinstance(fit, ApcFit):
+        raise InputError(f"Expected the result of jaxmort.apc, not {type(fit).__name__}.")
+    return fit
