@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -109,11 +110,39 @@ class Program:
 def map_items(fn: Callable[..., Any], *items: Any) -> Any:
     """`fn` over the first axis of these pytrees, as NumPy arrays, compiled once for any length."""
     items = jax.tree.map(np.asarray, items)
-    program = Program(lambda item: fn(*item), items)
+    leaves, structure = jax.tree.flatten(items)
+    kinds = tuple((x.shape[1:], x.dtype) for x in leaves)
+    identity = _identity(fn)
+    make = _program if identity else _program.__wrapped__
+    program = make(_Function(identity, fn), structure, kinds, jnp.result_type(float))
     size = program.chunk_size
     starts = range(0, len(jax.tree.leaves(items)[0]), size)
     chunks = (jax.tree.map(lambda x, start=start: x[start : start + size], items) for start in starts)
     return jax.tree.map(lambda *parts: np.concatenate(parts), *program.run(chunks, size))
+
+
+@dataclass(frozen=True)
+class _Function:
+    identity: Any
+    call: Callable[..., Any] = field(compare=False)
+
+
+def _identity(fn: Any) -> Any:
+    """A key for the trace of a function of jaxmort's own that holds no data. Any other is traced anew."""
+    plain = getattr(fn, "__func__", fn)
+    own = isinstance(plain, FunctionType) and plain.__module__.startswith("jaxmort.")
+    if own and not plain.__closure__ and not plain.__defaults__:
+        holder = getattr(fn, "__self__", None)
+        leaves, structure = jax.tree.flatten(holder)
+        if not leaves:
+            return plain.__code__, structure
+    return None
+
+
+@lru_cache(maxsize=64)
+def _program(fn: _Function, structure: Any, kinds: tuple[Any, ...], precision: np.dtype) -> Program:
+    example = jax.tree.unflatten(structure, [np.empty((0, *shape), dtype) for shape, dtype in kinds])
+    return Program(lambda item: fn.call(*item), example)
 
 
 @dataclass(frozen=True)

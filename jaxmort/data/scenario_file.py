@@ -28,9 +28,7 @@ def read_scenario_file(path: Path) -> pd.DataFrame:
     named = [i for i, name in enumerate(table.names) if name.strip()]
     kept = [i for i in named if not _is_text(table.columns[i])] or named
     if kept != named:
-        note(
-            f"{path}: columns of text are left out: {listing(table.names[i] for i in named if i not in kept)}."
-        )
+        note(f"{path}: text is left out: {listing(table.names[i] for i in named if i not in kept)}.")
     values = read_numbers(table, kept, None, signed=True)
     if np.isnan(values).any():
         row, column = np.argwhere(np.isnan(values.T))[0]

@@ -123,6 +123,6 @@ def _without_footnotes(file: File, body: bytes, delimiter: str) -> bytes:
 
 
 def _is_prose(cells: Sequence[str], delimiter: str) -> bool:
-    numeric = [re.fullmatch(r"[-+\d.,]+", cell) is not None for cell in cells]
+    numeric = [re.fullmatch(r"[-+\d.,]+([eE][-+]?\d+)?", cell) is not None for cell in cells]
     # Split at spaces, prose may well have a number or two among its words.
     return not numeric[0] and 2 * sum(numeric) < len(cells) if delimiter == " " else not any(numeric)
