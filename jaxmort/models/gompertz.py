@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmort.laws.fit import fit_one
+from jaxmort.laws.fit import LawFit, fit_one
 from jaxmort.laws.gompertz import Gompertz, quadrature_expectancy
 from jaxmort.messages import InputError
 from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.terms import Factors, Index, own_sex
-from jaxmort.models.window import Grid, Window
+from jaxmort.models.window import Cells, Grid, Window
 
 _LONGEST_LIFE = 150.0
 
@@ -55,9 +55,8 @@ class DynamicGompertz(Model):
         x = jnp.asarray(starts + np.where(closed, (np.array(grid.widths) - 1) / 2, 0), dtype)
         used = self._fitted_ages(grid)
         observed = jnp.exp(window.log_rates) if window.deaths is None else window.deaths
-        fits = jax.vmap(jax.vmap(lambda *cells: fit_one(Gompertz, x[used], *cells)))(
-            observed[..., used], None if window.exposures is None else window.exposures[..., used]
-        )
+        exposures = None if window.exposures is None else window.exposures[..., used]
+        fits = _yearly_fits(x[used], observed[..., used], exposures)
         present = window.present[None]
         curves = jnp.stack([jnp.where(present, fits.parameters[name], 0) for name in ("alpha", "beta")], 1)
         if not closed[-1]:
@@ -94,6 +93,11 @@ class DynamicGompertz(Model):
                 f"data have {len(used)}. Select more ages, or give the model others with its option `ages`."
             )
         return slice(used[0], used[-1] + 1)
+
+
+@jax.jit
+def _yearly_fits(x: Float[Array, " age"], observed: Cells, exposures: Cells | None) -> LawFit:
+    return jax.vmap(jax.vmap(lambda *cells: fit_one(Gompertz, x, *cells)))(observed, exposures)
 
 
 def _open_group_age(

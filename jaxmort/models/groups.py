@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -35,10 +36,8 @@ def group_of(window: Window, common: str) -> Window:
 def beside(window: Window, group: Window) -> Window:
     """The window without the periods that the group lacks."""
     present = window.present & group.present
-    log_rates, deaths, exposures = (
-        None if cells is None else jnp.where(present[None, :, None], cells, 0)
-        for cells in (window.log_rates, window.deaths, window.exposures)
-    )
+    cells = (window.log_rates, window.deaths, window.exposures)
+    log_rates, deaths, exposures = jax.tree.map(lambda x: jnp.where(present[None, :, None], x, 0), cells)
     return dataclasses.replace(
         window, log_rates=log_rates, deaths=deaths, exposures=exposures, present=present
     )

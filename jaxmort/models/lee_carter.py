@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -52,7 +53,7 @@ class LeeCarter(Model):
         return Needs(counts=self.adjust.startswith("deaths"))
 
     def terms(self, window: Window) -> Terms:
-        if window.deaths is None:
+        if window.deaths is None or window.exposures is None:
             (term, matched), shrunk = self._estimate(window, window.log_rates), jnp.array(False)
         else:
             # An adjustment can make a fit irregular, so that is judged last, with both fits at hand.
@@ -91,7 +92,7 @@ class LeeCarter(Model):
 
             return _nearest_root(mismatch, k, 1 / jnp.maximum(jnp.abs(b).max(), 1e-9), present)
 
-        of_sex = jax.vmap(of_year, (None, None, 0, 0, 0, 0, 0))
+        of_sex: Callable[..., Any] = jax.vmap(of_year, (None, None, 0, 0, 0, 0, 0))
         k, found = jax.vmap(of_sex, (0, 0, 0, None, 0, 0, 0))(
             *term, window.present, window.log_rates, window.deaths, window.exposures
         )

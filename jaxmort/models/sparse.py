@@ -9,7 +9,7 @@ ages together. Ages with many deaths of their own hardly move.
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmort.models.terms import Factors
 from jaxmort.models.window import Window
@@ -76,7 +76,7 @@ def steadied(window: Window) -> tuple[Window, Bool[Array, ""]]:
     return window.with_log_rates(log_rates), shrunk.any()
 
 
-def remarks(window: Window, part: Factors, shrunk: Bool[Array, ""]) -> dict[str, Bool[Array, ""]]:
+def remarks(window: Window, part: Factors, shrunk: Bool[Array, ""]) -> dict[str, Bool[ArrayLike, ""]]:
     """Whether the fit was shrunk, and whether its drifting indices still make some rate rise steeply."""
     ends = part.indices[:, jnp.array([jnp.argmax(window.present), -1])]
     drifts = np.array([[label.process == "drift"] for label in part.labels])

@@ -1,8 +1,8 @@
 """The factor models against R's packages and the papers, and on the sparsest real data."""
 
 import dataclasses
+from functools import partial
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -10,14 +10,17 @@ import pytest
 from scipy.stats import poisson
 
 import jaxmort as jm
-from jaxmort.analysis.windows import prepare, windows
+from jaxmort.analysis.windows import grid_of, prepare, windows
 from jaxmort.models import sparse
 from jaxmort.models.coda import Coda
 from jaxmort.models.gompertz import DynamicGompertz
 from jaxmort.models.lee_carter import UNMATCHED, LeeCarter
 from jaxmort.models.lee_carter_poisson import PoissonLeeCarter
 from jaxmort.models.li_lee import LiLee
+from jaxmort.models.window import Window
 
+# Compiling is nearly all of these tests' time, and optimising most of that.
+jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 WESTERN = "AUS AUT BEL CHE DNK ESP FIN FRATNP GBR_NP IRL JPN NLD NOR NZL_NP PRT SWE USA"
 
 
@@ -37,7 +40,7 @@ def small(hmd):
     return prepare(hmd.both_sexes().select(populations=["ISL", "LUX", "BEL"], years=range(1900, 2020)))
 
 
-@eqx.filter_jit
+@jit
 def _fit(model, window):
     terms = model.terms(window)
     (part,) = terms.parts
@@ -71,14 +74,15 @@ def test_poisson_lee_carter_is_that_of_stmomo(shared, hmd, denmark, population):
     )
     data = denmark if population == "denmark" else hmd.select(populations=population)
     for s, row in enumerate(fits.itertuples()):
-        window = window_of(data.select(ages=range(int(row.ages[2:]) + 1)), *map(int, row.years.split(":")))
+        first, last = map(int, row.years.split(":"))
+        cells = data.both_sexes().select(ages=range(int(row.ages[2:]) + 1), years=range(first, last + 1))
+        deaths, exposures = cells.deaths[0], cells.exposures[0]
+        window = Window(np.zeros_like(deaths), deaths, exposures, cells.present[0], grid_of(cells))
         terms, fitted, _ = fit(PoissonLeeCarter(), window)
         assert terms.status == 0 and terms.parameters[s] == row.parameters
         assert_terms(terms.parts[0], row.sex, reference, a=1e-6, b=1e-7, k=1e-4)
-        deaths, exposures, rates = (
-            x[s, window.present] for x in (window.deaths, window.exposures, np.exp(fitted))
-        )
-        assert jm.poisson_loglik(rates, deaths, exposures).sum() == pytest.approx(row.loglik, abs=1e-4)
+        loglik = jit(jm.poisson_loglik)(np.exp(fitted[s]), deaths[s], exposures[s]).sum()
+        assert loglik == pytest.approx(row.loglik, abs=1e-5)
 
 
 @pytest.mark.parametrize(

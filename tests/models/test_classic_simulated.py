@@ -1,8 +1,8 @@
 """The factor models on synthetic data in five-year ages and periods, with one period missing."""
 
 import dataclasses
+from functools import partial
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -20,6 +20,8 @@ from jaxmort.models.protocol import Estimate
 from jaxmort.models.sex_ratio import SexRatio
 from jaxmort.models.window import Grid, Window
 
+# Compiling is nearly all of these tests' time, and optimising most of that.
+jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 AGES = np.array([0, 1, *range(5, 100, 5)])
 WIDTHS = np.append(np.diff(AGES), np.inf)
 GRID = Grid(("female", "male"), tuple(AGES.tolist()), tuple(WIDTHS.tolist()), 5)
@@ -57,7 +59,7 @@ def window_of(log_rates, counts=False, benchmark=None, grid=GRID):
     return Window(log_rates * PRESENT[:, None], *cells, PRESENT, grid, benchmark)
 
 
-@eqx.filter_jit
+@jit
 def terms_of(model, window):
     return model.terms(window)
 
@@ -142,7 +144,7 @@ def test_coherent_coda_recovers_the_group_and_the_deviation():
     found = named(Coda("country"), window)
     assert_found(found, "male", K=-K[0] / 5, k=OWN_K[0] / 5)
     np.testing.assert_allclose(found["b", "male"][:-1], contrast(1)[:-1], atol=1e-9)
-    fitted = jax.jit(lambda part: part.fitted())(terms_of(Coda("country"), window).parts[0])
+    fitted = jit(lambda part: part.fitted())(terms_of(Coda("country"), window).parts[0])
     np.testing.assert_allclose(fitted[:, PRESENT], own[:, PRESENT], atol=1e-9)
     assert_found(named(Coda("sex"), window_of(CODA_SEX)), "both", K=-K[0] / 5)
 
@@ -150,14 +152,14 @@ def test_coherent_coda_recovers_the_group_and_the_deviation():
 @pytest.mark.parametrize("last_width", [5.0, np.inf])
 def test_log_ratios_lead_back_to_the_rates(last_width):
     widths = (*GRID.widths[:-1], last_width)
-    there_and_back = jax.jit(lambda values: to_log_rates(to_log_ratios(values, widths), widths))
+    there_and_back = jit(lambda values: to_log_rates(to_log_ratios(values, widths), widths))
     np.testing.assert_allclose(there_and_back(LEE_CARTER), LEE_CARTER, atol=1e-12)
 
 
 def test_replacing_zeros_keeps_the_total_and_the_other_ratios():
     deaths, exposures = np.array([[[0.0, 4, 0, 16]]]), np.full((1, 1, 4), 100.0)
     window = Window(np.log(np.maximum(deaths, 0.5) / exposures), deaths, exposures, np.ones(1, bool), GRID)
-    np.testing.assert_allclose(np.exp(jax.jit(replace_zeros)(window)) * exposures, [[[0.5, 3.8, 0.5, 15.2]]])
+    np.testing.assert_allclose(np.exp(jit(replace_zeros)(window)) * exposures, [[[0.5, 3.8, 0.5, 15.2]]])
 
 
 def test_gompertz_recovers_its_curves_and_closes_the_open_group():
@@ -183,7 +185,7 @@ def test_sex_ratio_takes_males_first_from_a_prior_with_several_parts():
     window = window_of(np.array([LEE_CARTER[0], LEE_CARTER[0] + RATIO]))
     prior = SexRatio(LiLee(), split=0)
     own, given = terms_of(SexRatio(prior, first="male"), window), terms_of(prior, window)
-    fitted, of_prior = (jax.jit(lambda ps: sum(p.fitted() for p in ps))(t.parts) for t in (own, given))
+    fitted, of_prior = (jit(lambda ps: sum(p.fitted() for p in ps))(t.parts) for t in (own, given))
     np.testing.assert_allclose(fitted[1], of_prior[1], atol=1e-12)
     np.testing.assert_allclose((fitted[1] - fitted[0])[PRESENT], RATIO[PRESENT], atol=1e-9)
     assert [[label.name for label in part.labels] for part in given.parts] == [["K", "k"], ["hump"]]
@@ -204,7 +206,7 @@ def test_the_sex_ratio_converges_in_coherent_models(model, log_rates, coherent):
     parts, parameters, status, _ = jax.tree.map(np.asarray, terms_of(model, window_of(log_rates)))
     batches = tuple(fit_processes(part.indices[None], part.labels, map_items) for part in parts)
     estimate = Estimate(parts, jax.tree.map(lambda x: x[0], batches), parameters, status)
-    forecast = np.asarray(jax.jit(lambda estimate: model.forecast(estimate, 2000))(estimate))
+    forecast = np.asarray(jit(lambda estimate: model.forecast(estimate, 2000))(estimate))
     ratio = forecast[1] - forecast[0]
     assert np.isfinite(ratio).all()
     assert (np.abs(ratio[2000] - ratio[1500]).max() < 0.01) == coherent

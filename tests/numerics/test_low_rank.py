@@ -1,13 +1,23 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.test_util import check_grads
 
 from jaxmort.numerics.bilinear import maximise, proportional
 from jaxmort.numerics.low_rank import leading_terms
 
-terms = jax.jit(leading_terms, static_argnums=1)
+# Compiling is nearly all of these tests' time, and optimising most of that.
+jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+terms = jit(leading_terms, static_argnums=1)
+
+
+def assert_gradient(loss, at, step):
+    both = jit(jax.value_and_grad(loss))
+    direction = step * np.random.default_rng(3).normal(size=at.shape)
+    difference = (both(at + direction)[0] - both(at - direction)[0]) / 2
+    assert np.vdot(both(at)[1], direction) == pytest.approx(float(difference), rel=1e-4)
 
 
 @pytest.mark.parametrize("shape", [(9, 5), (5, 9)])
@@ -34,10 +44,10 @@ def test_padding_leaves_the_gradient_finite_and_right():
         scores, loadings = leading_terms(jnp.pad(matrix, ((3, 0), (0, 0))), 1)
         return jnp.sum(jnp.sin(scores)) + loadings[0, 0]
 
-    check_grads(jax.jit(loss), (np.random.default_rng(1).normal(size=(3, 8)),), 1, ["rev"], eps=1e-6)
+    assert_gradient(loss, np.random.default_rng(1).normal(size=(3, 8)), 1e-5)
 
 
-@jax.jit
+@jit
 def poisson_surface(deaths, exposures):
     deaths, exposures = (jnp.pad(cells, ((2, 0), (0, 0))) for cells in (deaths, exposures))
     term, converged = maximise(deaths, exposures, proportional(deaths, exposures), 2000)
@@ -52,7 +62,9 @@ def counts():
 
 
 def test_the_poisson_estimate_is_differentiable_in_the_counts(counts):
-    check_grads(lambda *cells: poisson_surface(*cells)[0], counts, 1, ["rev"], eps=1e-2, atol=1e-5, rtol=1e-4)
+    assert_gradient(
+        lambda cells: jnp.sin(poisson_surface.__wrapped__(*cells)[0]).sum(), np.array(counts), 1e-2
+    )
 
 
 @pytest.mark.parametrize("first_year", [0, 3])
