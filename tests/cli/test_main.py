@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow.csv
 import pytest
 
 import jaxmort as jm
@@ -17,7 +18,7 @@ COMMANDS = build_parser()[1]
 def table(cli, command):
     status, out, err = cli(command)
     assert status == 0, err
-    return pd.read_csv(io.StringIO(out), float_precision="round_trip")
+    return pyarrow.csv.read_csv(io.BytesIO(out.encode())).to_pandas()  # It parses floats exactly.
 
 
 @pytest.fixture
