@@ -81,9 +81,7 @@ def main() -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             results.append(pool.submit(measured, args, copies).result())
     for copies, (seconds, peak) in zip(args.copies[1:], np.divide(results, results[0])[1:], strict=True):
-        print(
-            f"{copies / args.copies[0]:g} x the populations: {seconds:.1f} x the time, {peak:.2f} x the memory"
-        )
+        print(f"{copies / args.copies[0]:g} x the populations: time x {seconds:.1f}, memory x {peak:.2f}")
 
 
 if __name__ == "__main__":

@@ -62,8 +62,9 @@ def numpy_bounds(
 
 
 def bounds(fit: Any) -> np.ndarray:
-    frame = fit.forecast(HORIZON, paths=PATHS, level=LEVEL).life_expectancy()[1:]
-    return np.array([frame[[f"{name}_lower", f"{name}_upper"]] for name in COLUMNS])
+    frame = fit.forecast(HORIZON, paths=PATHS, level=LEVEL).life_expectancy()
+    ends = [[frame[f"{name}_{end}"].to_numpy()[1:] for end in ("lower", "upper")] for name in COLUMNS]
+    return np.swapaxes(ends, 1, 2)
 
 
 def main() -> None:

@@ -108,7 +108,7 @@ def _encoded(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"entries": {key: _encoded(item, arrays) for key, item in value.items()}}
     if _storable(name := type(value).__name__) is not type(value):
         raise InputError(f"Only jaxmort's own models can be saved, and {name} is not part of one.")
-    names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value) if f.init]
+    names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value) if f.init]  # type: ignore[arg-type]
     return {"class": name, "fields": {key: _encoded(getattr(value, key), arrays) for key in names}}
 
 

@@ -96,11 +96,11 @@ def backtest(
     observed = _observed(data, measure, since, items.last.max() + horizon)
     tables, said = [], defaultdict[str, list[str]](list)
     with progress_bar(len(named) * len(items.last), "Back-test") as advance:
-        for name, model in named.items():
-            if isinstance(model, ExpectancyModel):
-                pieces = _from_expectancies(model, data, source.data, observed, items, settings, measure)
+        for name, tested in named.items():
+            if isinstance(tested, ExpectancyModel):
+                pieces = _from_expectancies(tested, data, source.data, observed, items, settings, measure)
             else:
-                pieces = _from_rates(model, source, items, settings, measure, said)
+                pieces = _from_rates(tested, source, items, settings, measure, said)
             outlook = _gathered(pieces, (len(items.last), observed.shape[1], settings.steps + 1), advance)
             tables.append(_scores(name, data, observed, items, outlook, settings, by_horizon))
     if len(named) == len(items.last) == 1 and outlook.status[0] and sentences(said):
@@ -152,7 +152,9 @@ def _observed(data: Mortality, measure: Measure, first: int, last: int) -> Obser
     wanted = _between(data, first, last)
     with np.errstate(divide="ignore"):
         rows = np.log(table_rates(wanted, measure.method).rates).swapaxes(1, 2)
-    found = map_items(measure, rows.reshape(-1, len(data.sexes), 1, len(data.ages))).reshape(rows.shape[:3])
+    found = map_items(measure.__call__, rows.reshape(-1, len(data.sexes), 1, len(data.ages))).reshape(
+        rows.shape[:3]
+    )
     values = np.full(data.rates.shape[:3], np.nan)
     values[..., np.searchsorted(data.years, wanted.years)] = found.swapaxes(1, 2)
     return with_gap(np.where(np.isfinite(values), values, np.nan), data.sexes)

@@ -37,7 +37,7 @@ def pooled(prepared: Prepared) -> Pool:
     """
     data = prepared.data
     member = data.present & ~np.isnan(prepared.log_rates).any(axis=(1, 3))
-    kept = np.flatnonzero(member.any(axis=0))
+    kept = np.flatnonzero(member.any(axis=0)).tolist()
     log_rates = np.zeros((len(data.years), len(data.sexes), len(data.ages)))
     deaths, exposures, jumps, unlinked = *(np.zeros_like(log_rates) for _ in range(3)), []
     for t in kept:
@@ -53,8 +53,8 @@ def pooled(prepared: Prepared) -> Pool:
         note(
             f"The benchmark may jump in {runs(unlinked)}: none of its members has the period before as well."
         )
-    counts = (None, None) if prepared.deaths is None else (deaths, exposures)
-    return Pool(data.years, member.sum(axis=0), log_rates, *counts, np.cumsum(jumps, axis=0))
+    pool = Pool(data.years, member.sum(axis=0), log_rates, deaths, exposures, np.cumsum(jumps, axis=0))
+    return pool._replace(deaths=None, exposures=None) if prepared.deaths is None else pool
 
 
 def benchmark_windows(

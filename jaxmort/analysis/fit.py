@@ -54,7 +54,10 @@ def fit(
     """
     chosen = specified(model)
     if not isinstance(chosen, Model):
-        raise InputError(f"The model {name_of(chosen)} has no death rates to fit: it serves in back-tests.")
+        raise InputError(
+            f"The model {name_of(chosen)} has no death rates to fit: it serves in back-tests. For the UN's "
+            "projection of life expectancy, call jaxmort.fit_e0 or run `jaxmort e0`."
+        )
     data = sexes_for(chosen, period_data(data))
     source = Source(data, smooth_from, benchmark)
     source.check(chosen)
@@ -121,7 +124,7 @@ class Fit(eqx.Module):
             "loglik": np.where(ok, loglik, np.nan),
             "deviance": np.where(ok, deviance, np.nan),
             "parameters": parameters,
-            "status": np.take(LABELS, self.estimate.status)[:, None],
+            "status": np.array(LABELS)[np.asarray(self.estimate.status)][:, None],
             "aic": 2 * free - 2 * loglik,
             "bic": bic,
             "cells": cells,
@@ -160,7 +163,8 @@ class Fit(eqx.Module):
         The residual is the Poisson deviance residual or, with rates only, the difference of the log rates.
         Their squares add up to the deviance. `observed` is the rate that the residual is measured from.
         """
-        log_rates, window = self._fitted(), self.windows
+        window: Any = self.windows
+        log_rates = self._fitted()
         p, s, t, x = cells = np.nonzero(self._used() & self._ok()[:, None, None, None])
         if window.deaths is None or window.exposures is None:
             observed = np.exp(window.log_rates[cells])

@@ -201,7 +201,7 @@ def whole_number(what: str, value: Any, least: int, most: int) -> int:
         isinstance(value, bool)
         or not isinstance(value, int | float | np.number)
         or not least <= value <= most
-        or value % 1
+        or int(value) != value
     ):
         raise InputError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}.")
     return int(value)

@@ -3,11 +3,12 @@
 A path depends on the seed, its population's stream and its own number, and on nothing else.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, UInt32
 
 from jaxmort.analysis.measure import Measure
 from jaxmort.models.expectancy import Settings
@@ -23,18 +24,24 @@ class Common(NamedTuple):
     """What a window's paths share. If one index drives each sex, `tables` holds the measure at its values."""
 
     sampler: Sampler
-    jump_off: Float[Array, "sex 1 age"]
+    jump_off: Float[Array, "sex 1 age"] | None
     tables: Lookup | None
+
+    def for_rows(self, *, tabled: bool) -> "Common":
+        """No more than a row needs, with any tables or without, since each row gets a copy."""
+        if tabled and self.tables is not None:
+            return self._replace(sampler=dataclasses.replace(self.sampler, parts=()))
+        return self._replace(tables=None)
 
 
 class Row(NamedTuple):
-    """Consecutive paths of one window, and the first of the steps that are wanted of them."""
+    """Consecutive paths of one window.
+
+    `numbers` are the seed's two halves, the population's stream, the first path and the first step wanted.
+    """
 
     common: Common
-    stream: UInt32[Any, ""]
-    seed: UInt32[Any, " 2"]
-    first_path: UInt32[Any, ""]
-    first_step: Int[Any, ""]
+    numbers: UInt32[Any, " 5"]
 
 
 def of_window(
@@ -47,35 +54,40 @@ def of_window(
         return measure(log_rates), None
     options = {name: getattr(settings, name) for name in ("observed", "errors", "drift_uncertainty")}
     sampler = model.sampler(estimate, steps, **options)
-    return measure(log_rates), Common(sampler, log_rates[:, :1], _tables(sampler, measure))
+    return measure(log_rates), Common(
+        sampler, log_rates[:, :1] if measure.cohort else None, _tables(sampler, measure)
+    )
 
 
 def of_row(row: Row, measure: Measure, paths: int, span: int) -> Float[Array, "series step ... path"]:
     """The measure of each path over `span` steps. From tables, it is NaN where they cannot give it."""
     sampler, jump_off, tables = row.common
-    key = jax.random.fold_in(jax.random.wrap_key_data(row.seed, impl="threefry2x32"), row.stream)
-    numbers = row.first_path + jnp.arange(paths, dtype=jnp.uint32)
-    draws = jax.vmap(lambda number: sampler.draw(jax.random.fold_in(key, number)))(numbers)
+    stream, first_path, first_step = row.numbers[2:]
+    key = jax.random.fold_in(jax.random.wrap_key_data(row.numbers[:2], impl="threefry2x32"), stream)
+    numbers = first_path + jnp.arange(paths, dtype=jnp.uint32)
+    draws = sampler.draws(key, numbers)
 
     def wanted(values: Array) -> Array:
         needed = span + measure.beyond()
         return (
             values
             if needed == values.shape[1]
-            else jax.lax.dynamic_slice_in_dim(values, row.first_step, needed, 1)
+            else jax.lax.dynamic_slice_in_dim(values, first_step, needed, 1)
         )
 
     def direct(draw: Draw) -> Array:
         log_rates = sampler.log_rates(draw)
         return measure(
-            wanted(jnp.concatenate([jump_off, log_rates], axis=1) if measure.cohort else log_rates)
+            wanted(log_rates if jump_off is None else jnp.concatenate([jump_off, log_rates], axis=1))
         )
 
     if tables is None:
-        values = jax.lax.map(direct, draws)
+        values = jnp.moveaxis(
+            jax.lax.map(direct, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), draws)), 0, -1
+        )
     else:
-        values = jax.vmap(lambda indices: jax.vmap(Lookup.__call__)(tables, wanted(indices)))(draws.indices)
-    return jnp.moveaxis(measure.series(values), 0, -1)
+        values = jax.vmap(Lookup.__call__)(tables, wanted(draws.indices))
+    return measure.series(values[None])[0]
 
 
 def _tables(sampler: Sampler, measure: Measure) -> Lookup | None:

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxmort.analysis.estimation import rows_of
 from jaxmort.analysis.measure import Measure
-from jaxmort.analysis.path_kernels import Row, of_row, of_window
+from jaxmort.analysis.path_kernels import Common, Row, of_row, of_window
 from jaxmort.batch.memory import check_memory
 from jaxmort.batch.program import Program
 from jaxmort.models.expectancy import Outlook, Settings
@@ -35,7 +35,7 @@ class Simulation:
         # A period's value at the jump-off is certain, and a cohort's is not.
         self._certain = int(not measure.cohort)
         shaping = settings._replace(paths=min(settings.paths, 1), level=0, seed=0)
-        chunks = _run(of_window, (model, shaping, measure), lambda rows: rows_of(estimate, rows), len(names))
+        chunks = _run(of_window, (model, shaping, measure), partial(rows_of, estimate), len(names), 2**18)
         central, self._common = jax.tree.map(lambda *x: np.concatenate(x), *(values for _, values in chunks))
         self.central = measure.series(central)
 
@@ -68,24 +68,26 @@ class Simulation:
             yield item, path, np.concatenate([start, values], axis=2)
 
     def _blocks(self, start: int, span: int) -> Iterator[tuple[int, int, np.ndarray]]:
-        paths, seed = self.settings.paths, np.array(divmod(self.settings.seed, 2**32), np.uint32)
+        paths, seed = self.settings.paths, divmod(self.settings.seed, 2**32)
         width = 16 if self.measure.start is None else 128
         each, static = -(-paths // width), (self.measure, width, span)
+        quick, untabled = self._common.for_rows(tabled=True), self._common.for_rows(tabled=False)
 
-        def take(rows: np.ndarray, common: Any = self._common) -> Row:
+        def take(common: Common, rows: np.ndarray) -> Row:
             item, number = np.divmod(rows, each)
-            shared = rows_of((common, self._streams), item)
-            return Row(
-                *shared, np.tile(seed, (len(rows), 1)), np.uint32(number * width), np.full(len(rows), start)
-            )
+            numbers = np.broadcast_arrays(*seed, self._streams[item], number * width, start)
+            return Row(rows_of(common, item), np.stack(numbers, axis=1).astype(np.uint32))
 
-        for rows, values in _run(of_row, static, take, each * len(self._streams)):
-            if self._common.tables is not None and np.isnan(values.sum()):
-                again = rows[failed := np.isnan(values).any(axis=(1, 2, 3))]
-                untabled = take(again, self._common._replace(tables=None))
-                redone = _run(of_row, static, lambda i, x=untabled: rows_of(x, i), len(again))  # type: ignore[misc]
-                direct = np.concatenate([part for _, part in redone])
-                values[failed] = np.where(np.isnan(values[failed]), direct, values[failed])
+        def directly(rows: np.ndarray) -> np.ndarray:
+            chunks = _run(of_row, static, lambda i: take(untabled, rows[i]), len(rows), CHUNK_BYTES)
+            return np.concatenate([values for _, values in chunks])
+
+        for rows, values in _run(
+            of_row, static, partial(take, quick), each * len(self._streams), CHUNK_BYTES
+        ):
+            if quick.tables is not None and np.isnan(values.max()):
+                failed = np.isnan(values).any(axis=(1, 2, 3))
+                values[failed] = np.where(np.isnan(values[failed]), directly(rows[failed]), values[failed])
             for row, block in zip(rows.tolist(), values, strict=True):
                 path = row % each * width
                 yield row // each, path, block[..., : paths - path]
@@ -119,15 +121,19 @@ def interval(values: Float[np.ndarray, "... path"], level: float) -> Float[np.nd
 
 
 def _run(
-    fn: Callable[..., Any], static: tuple[Any, ...], take: Callable[[np.ndarray], Any], count: int
+    fn: Callable[..., Any],
+    static: tuple[Any, ...],
+    take: Callable[[np.ndarray], Any],
+    count: int,
+    chunk_bytes: int,
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """Each chunk's row numbers, and `fn(row, *static)` of the rows that `take` gives for them."""
     leaves, structure = jax.tree.flatten(take(np.arange(1)))
     program = _program(
-        fn, static, structure, tuple((x.shape, x.dtype) for x in leaves), jax.config.jax_enable_x64
+        fn, static, structure, tuple((x.shape, x.dtype) for x in leaves), jax.dtypes.canonicalize_dtype(float)
     )
     size = len(program.devices) * program.block
-    size *= max(CHUNK_BYTES // (size * program.row_bytes), 1)
+    size *= max(chunk_bytes // (size * program.row_bytes), 1)
 
     def chunks() -> Iterator[np.ndarray]:
         return (np.arange(first, min(first + size, count)) for first in range(0, count, size))
@@ -137,7 +143,7 @@ def _run(
 
 @lru_cache(maxsize=64)
 def _program(
-    fn: Callable[..., Any], static: tuple[Any, ...], structure: Any, shapes: Any, x64: bool
+    fn: Callable[..., Any], static: tuple[Any, ...], structure: Any, shapes: Any, precision: Any
 ) -> Program:
     """Kept, because tracing takes longer than thousands of paths."""
     example = jax.tree.unflatten(structure, [np.empty(*shape) for shape in shapes])

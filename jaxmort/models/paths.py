@@ -7,11 +7,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+import numpy as np
+from jax.extend.random import threefry2x32_p
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxmort.messages import unknown
 from jaxmort.models.terms import Part
-from jaxmort.series.memory import convolved
 from jaxmort.series.process import Process
 
 ERRORS = ("normal", "resampled")
@@ -33,8 +34,8 @@ def central(
 class Draw(NamedTuple):
     """All that is random in one path: its indices, and a share in [0, 1) that picks each period's noise."""
 
-    indices: ByStep
-    picks: Float[Array, " step"]
+    indices: Float[Array, "index step *path"]
+    picks: Float[Array, "step *path"]
 
 
 class Sampler(eqx.Module):
@@ -87,14 +88,23 @@ class Sampler(eqx.Module):
 
     def draw(self, key: PRNGKeyArray) -> Draw:
         """One path's random numbers."""
+        return jax.tree.map(lambda x: x[..., 0], self.draws(key, jnp.zeros(1, jnp.uint32)))
+
+    def draws(self, key: PRNGKeyArray, numbers: UInt32[Array, " path"]) -> Draw:
+        """Those of the key's paths with these numbers, on a last axis."""
         (count, horizon), dtype = self.mean.shape, self.mean.dtype
-        # A row for the drifts and one for each period. Single precision is ample for a random number.
-        tiny = float(jnp.finfo(jnp.float32).epsneg)
-        numbers = jax.random.uniform(key, (1 + horizon, count + 1), jnp.float32, minval=tiny - 1, maxval=1).T
-        normal = self.root @ (2**0.5 * jax.lax.erf_inv(numbers[1:]).astype(dtype))
-        shares = (numbers[:2, 1:].astype(dtype) + 1) / 2
-        shocks = normal[:, 1:] if self.residuals is None else self.residuals[:, _pick(shares[1], self.years)]
-        return Draw(self.mean + self.effect * normal[:, :1] + convolved(self.psi, shocks), shares[0])
+        # Step 0 is for the drifts. A further row picks the noise, and XLA drops it if there is none.
+        uniform = _uniform(key, range(count), 1 + horizon, numbers)
+        picks = _uniform(key, range(count + count % 2, count + count % 2 + 1), 1 + horizon, numbers)[0, 1:]
+        apart = (2**0.5 * jax.lax.erf_inv(2 * uniform - 1)).astype(dtype)
+        normal = jnp.tensordot(self.root, apart, 1)
+        if self.residuals is None:
+            shocks = normal[:, 1:]
+        else:
+            shocks = self.residuals[:, _pick(uniform[0, 1:], self.years)]
+        lag = np.arange(horizon)[:, None] - np.arange(horizon)
+        response = jnp.where(lag[None] >= 0, self.psi[:, lag.clip(0)], 0)
+        return Draw(self.mean[..., None] + self.effect[..., None] * normal[:, :1] + response @ shocks, picks)
 
     def log_rates(self, draw: Draw) -> Float[Array, "sex step age"]:
         """The path from the first period after the jump-off on."""
@@ -138,7 +148,17 @@ def _root(correlation: Float[Array, "index index"]) -> Float[Array, "index index
     return jax.lax.scan(eliminate, correlation, position)[1].T
 
 
-def _pick(shares: Float[Array, " step"], count: Int[Array, ""]) -> Int[Array, " step"]:
+def _uniform(
+    key: PRNGKeyArray, rows: range, steps: int, paths: UInt32[Array, " path"]
+) -> Float[Array, "row step path"]:
+    """Numbers inside (0, 1), each the Threefry hash of its place. 23 bits are ample, and a hash gives two."""
+    places = (np.array(rows[::2])[:, None, None] << 16 | np.arange(steps)[None, :, None]).astype(np.uint32)
+    words = threefry2x32_p.bind(*jnp.broadcast_arrays(*jax.random.key_data(key)[:2], places, paths))
+    bits = jnp.stack(words, axis=1).reshape(-1, steps, len(paths))[: len(rows)]
+    return ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+
+
+def _pick(shares: Float[Array, "*shape"], count: Int[Array, ""]) -> Int[Array, "*shape"]:
     return jnp.minimum((shares * count.astype(shares.dtype)).astype(count.dtype), count - 1)
 
 

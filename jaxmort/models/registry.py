@@ -22,6 +22,7 @@ PRESETS: dict[str, tuple[str, dict[str, Any]]] = {
     "coda": ("coda:Coda", {"common": None}),
     "coda-sex": ("coda:Coda", {"common": "sex"}),
     "coda-country": ("coda:Coda", {"common": "country"}),
+    "un": ("un:UnitedNations", {}),
 }
 # Models that are built on another, their field `prior`, and are named `NAME:PRIOR`.
 ON_A_PRIOR = {"sex-ratio": "sex_ratio:SexRatio"}

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -44,9 +44,19 @@ class Part(eqx.Module):
             gets one of them at random. A draw that is NaN is padding.
     """
 
-    indices: eqx.AbstractVar[Float[Array, "*item index time"]]
-    labels: eqx.AbstractVar[tuple[Index, ...]]
-    noise: eqx.AbstractVar[Float[Array, "*item draw sex age"] | None]
+    if TYPE_CHECKING:  # mypy would take the abstract attributes for the first fields of every subclass.
+
+        @property
+        def indices(self) -> Array: ...
+        @property
+        def labels(self) -> tuple[Index, ...]: ...
+        @property
+        def noise(self) -> Array | None: ...
+
+    else:
+        indices: eqx.AbstractVar[Float[Array, "*item index time"]]
+        labels: eqx.AbstractVar[tuple[Index, ...]]
+        noise: eqx.AbstractVar[Float[Array, "*item draw sex age"] | None]
 
     @abc.abstractmethod
     def fitted(self) -> Float[Array, "sex year age"]:

@@ -42,9 +42,10 @@ class Window(eqx.Module):
     def of_sex(self, sex: str) -> "Window":
         """The window of one sex, which keeps a sex axis of length 1."""
         s = self.grid.sexes.index(sex)
-        cells = jax.tree.map(lambda x: x[..., s : s + 1, :, :], (self.log_rates, self.deaths, self.exposures))
+        cells = self.log_rates, self.deaths, self.exposures
+        log_rates, deaths, exposures = jax.tree.map(lambda x: x[..., s : s + 1, :, :], cells)
         benchmark = None if self.benchmark is None else self.benchmark.of_sex(sex)
-        return Window(*cells, self.present, self.grid._replace(sexes=(sex,)), benchmark)
+        return Window(log_rates, deaths, exposures, self.present, self.grid._replace(sexes=(sex,)), benchmark)
 
     def with_log_rates(self, log_rates: Cells) -> "Window":
         """The same window with other log rates, such as smoothed ones."""
