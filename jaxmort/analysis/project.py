@@ -1,0 +1,153 @@
+"""Death rates by age and sex that meet given life expectancies."""
+
+import os
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxmort.analysis.projection import Projection
+from jaxmort.analysis.projection_methods import Method, method_for
+from jaxmort.analysis.results import checked, note_partial_periods
+from jaxmort.batch.program import map_items
+from jaxmort.data.mortality import Mortality
+from jaxmort.data.targets import read_targets
+from jaxmort.data.un_tables import Patterns
+from jaxmort.messages import InputError, listing
+from jaxmort.numerics.arrays import floats, refuse
+from jaxmort.projection.grid import Grid
+from jaxmort.projection.rates import Projected, Rules, run
+from jaxmort.projection.start import start_of
+
+
+def project(
+    data: Mortality,
+    targets: str | os.PathLike | pd.DataFrame,
+    method: str = "mlc1",
+    *,
+    baseline: int | str | None = None,
+    smooth: bool | None = None,
+    patterns: str | os.PathLike | Patterns | None = None,
+    interpolate: bool = False,
+    sex_ratio: str | None = None,
+    blend: str | os.PathLike | pd.DataFrame | None = None,
+    family: str | None = None,
+    extend: bool = False,
+) -> Projection:
+    """Rates whose life expectancy at birth, by the `un` life table, is the target (Gu and others, 2017).
+
+    Args:
+        data: both sexes, in single or abridged ages from birth to an open group at 80 or above.
+        targets: a table or file of population, year, e_female, e_male and optionally path; or a WPP folder.
+        method: `"mlc1"`, `"mlc2"` or `"mlc3"`, modified Lee-Carter from the last period, that period smoothed,
+            or the mean of all; `"pmd"` or `"pmd-coherent"`, patterns of mortality decline.
+        baseline, smooth: override the method's own: average this many of the last periods, or `"all"`; and
+            whether to smooth the result over age.
+        patterns: a folder of the UN's patterns, or what `estimate_patterns` gives. By default jaxmort's own.
+        interpolate: take the pattern between two levels of e0, not the nearest.
+        sex_ratio: keep male rates at or above a `"regression"` on female ones below 60, or the `"female"` ones.
+        blend, family: model life tables to blend towards, and which family of them.
+        extend: give Lee-Carter's rates up to 130+, not in the data's age groups.
+    """
+    data = checked(data).both_sexes()
+    if data.cohort or not data.is_open:
+        raise InputError("A projection needs period data whose last age group is open. Select all the ages.")
+    options: dict[str, Any] = {"baseline": baseline, "smooth": smooth, "patterns": patterns, "extend": extend}
+    chosen = method_for(
+        data.ages, method, interpolate=interpolate, sex_ratio=sex_ratio, blend=blend, family=family, **options
+    )
+    known, averaged = _periods(data, chosen)
+    _check_rates(data, known, chosen.grid)
+    wanted = read_targets(targets, data)
+    note_partial_periods(data)
+    smoothed = np.full(len(known), chosen.smooth)
+    starts = map_items(partial(_start_of, grid=chosen.grid), data.rates, known, averaged, smoothed)
+    return Projection(data, chosen, starts, wanted)
+
+
+def project_rates(
+    rates: Float[ArrayLike, "*batch 2 period age"],
+    targets: Float[ArrayLike, "*batch 2 step"],
+    ages: Any,
+    method: str = "mlc1",
+    **options: Any,
+) -> Projected:
+    """`project` for arrays, under `jit`, `vmap` and `grad`. Females come first, and leading axes broadcast.
+
+    `.rates` has shape (*batch, 2, step, age); `.miss` (e0 less its target) and `.status` have no age axis.
+    """
+    chosen = method_for(np.asarray(ages), method, **options)
+    past, e0 = floats(rates), floats(targets)
+    if past.ndim < 3 or e0.ndim < 2 or (past.shape[-3], past.shape[-1], e0.shape[-2]) != (2, len(ages), 2):
+        raise InputError(
+            f"Expected rates of shape (..., 2, period, {len(ages)}) and targets of shape (..., 2, step), "
+            f"not {past.shape} and {e0.shape}."
+        )
+    known, averaged = _used(np.ones(past.shape[-2], bool), chosen, "The rates")
+    used = known[:, None] & (np.arange(len(ages)) < chosen.grid.given)
+    refuse(rates, lambda m: used & ~(m > 0), "A projection takes logarithms, so rates must be positive")
+    return _project_rates(past, e0, known, averaged, np.array(chosen.smooth), chosen.rules, chosen.grid)
+
+
+_start_of = jax.jit(start_of, static_argnames="grid")
+
+
+@eqx.filter_jit
+def _project_rates(
+    past: Array, e0: Array, known: Array, averaged: Array, smooth: Array, rules: Rules, grid: Grid
+) -> Projected:
+    batch, dtype = np.broadcast_shapes(past.shape[:-3], e0.shape[:-2]), jnp.result_type(past, e0)
+    each = jax.vmap(lambda one: start_of(one, known, averaged, smooth, grid), out_axes=-1)
+    owner = np.broadcast_to(np.arange(np.prod(past.shape[:-3], dtype=int)).reshape(past.shape[:-3]), batch)
+    starts = jax.tree.map(
+        lambda x: x[..., owner.ravel()], each(past.reshape(-1, *past.shape[-3:]).astype(dtype))
+    )
+    lanes = jnp.broadcast_to(e0, batch + e0.shape[-2:]).reshape(-1, *e0.shape[-2:]).T.astype(dtype)
+    results = (jnp.moveaxis(x, (-1, 0), (0, 2)) for x in run(starts, lanes, rules, grid))
+    return Projected(*(x.reshape(batch + x.shape[1:]) for x in results))
+
+
+def _periods(data: Mortality, method: Method) -> Bool[np.ndarray, "2 population year"]:
+    if behind := [name for name, row in zip(data.populations, data.present, strict=True) if not row[-1]]:
+        raise InputError(
+            f"{listing(behind)} has no data for {data.years[-1]}, from which the projection starts. "
+            "Select years that end where all populations have data."
+        )
+    return np.stack(
+        [_used(row, method, name) for name, row in zip(data.populations, data.present, strict=True)], 1
+    )
+
+
+def _used(present: Bool[np.ndarray, " year"], method: Method, whose: str) -> Bool[np.ndarray, "2 year"]:
+    """The periods that the method reads, and those of them that make its baseline."""
+    lee_carter = method.rules.patterns is None
+    if present.sum() < (needed := max(method.baseline or 1, 1 + lee_carter)):
+        raise InputError(
+            f"{whose}: {method.name} with this baseline needs {needed} periods, but the data has {present.sum()}."
+        )
+    averaged = present & (np.cumsum(present[::-1])[::-1] <= (method.baseline or len(present)))
+    return np.stack([present if lee_carter else averaged, averaged])
+
+
+def _check_rates(data: Mortality, known: Bool[np.ndarray, "population year"], grid: Grid) -> None:
+    rates, limit = data.rates[..., : grid.given], np.full(grid.given, np.inf)
+    if grid.given < len(grid.ages):
+        limit[grid.fitted] = 1
+    if (bad := known[:, None, :, None] & ~((rates > 0) & (rates < limit))).any():
+        p, s, y, a = np.argwhere(bad)[0]
+        rate = rates[p, s, y, a]
+        cause = (
+            f"{rate:g}, and the Kannisto curve needs it below 1"
+            if rate > 0
+            else f"{'zero' if rate == 0 else 'missing'}, and a projection needs its logarithm"
+        )
+        raise InputError(
+            f"{data.populations[p]}, {data.sexes[s]}, {data.years[y]}, age {data.ages[a]}: the rate is {cause} "
+            f"(cells at fault: {bad.sum():,}). Pool the data into abridged ages, longer periods or a lower "
+            "open_age, or select other years."
+        )

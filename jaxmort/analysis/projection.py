@@ -1,0 +1,188 @@
+"""What `project` returns. It computes what is asked of it, a few hundred trajectories at a time."""
+
+import numbers
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxmort.analysis.forecast import Paths
+from jaxmort.analysis.projection_methods import Method
+from jaxmort.analysis.results import with_status
+from jaxmort.batch.memory import check_memory
+from jaxmort.batch.program import Program
+from jaxmort.batch.progress import progress_bar
+from jaxmort.data.mortality import Mortality
+from jaxmort.data.targets import Targets
+from jaxmort.messages import InputError, listing, runs
+from jaxmort.numerics.status import LABELS
+from jaxmort.projection.grid import Grid
+from jaxmort.projection.rates import Projected, run
+from jaxmort.projection.start import Start, extended
+
+LANES = 256
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Projection:
+    """Rates that meet targets. `data` is the past that they start from."""
+
+    data: Mortality
+    _method: Method
+    _starts: Start
+    _targets: Targets
+
+    def rates(self, *, level: float = 80) -> pd.DataFrame:
+        """One row a cell: population, sex, year, age, rate, status.
+
+        With paths, `rate` is their median, and rate_lower and rate_upper bound the central `level` per cent.
+        If any path misses its target, that sex and year have no rates.
+        """
+        if not (isinstance(level, numbers.Real) and 1 <= float(level) < 100):
+            raise InputError(f"The level is a percentage from 1 to below 100, such as 80, not {level!r}.")
+        if self._targets.paths is None:
+            values, status = self._median
+        else:
+            values, status = self._quantiles([0.5, 0.5 - level / 200, 0.5 + level / 200])
+        ages = self._method.grid.starts[: values.shape[-1]]
+        frame = self._labels(status, len(ages)).assign(age=np.tile(ages, status.size))
+        columns = {
+            name: x.ravel() for name, x in zip(("rate", "rate_lower", "rate_upper"), values, strict=False)
+        }
+        return frame.assign(**columns, status=pd.array(LABELS, dtype="str").take(status.repeat(len(ages))))
+
+    def targets(self) -> pd.DataFrame:
+        """One row a target: population, sex, year, (path,) target, miss (e0 less the target), status."""
+        paths, wanted = self._targets.paths, self._targets.values.transpose(0, 3, 2, 1)
+        results = [
+            (x.miss.swapaxes(0, 1).copy(), x.status.swapaxes(0, 1).copy()) for x in self._populations()
+        ]
+        miss, status = map(np.array, zip(*results, strict=True))
+        frame = self._labels(status[..., 0], status.shape[-1])
+        if paths is not None:
+            frame["path"] = np.tile(paths, len(frame) // len(paths))
+        frame = frame.assign(target=wanted.ravel(), miss=miss.ravel())
+        return with_status(frame, status.ravel(), "rates", partial=True)
+
+    def to_mortality(self) -> Mortality:
+        """The rates (with paths, their medians) after the data's last period, which comes first."""
+        data, grid = self.data, self._method.grid
+        last = data.rates[:, :, -1:]
+        if grid.shown > len(data.ages):
+            last = np.exp(jax.vmap(lambda rates: extended(rates, grid))(last))
+        ages = grid.starts[: grid.shown]
+        return Mortality(
+            populations=data.populations,
+            sexes=data.sexes,
+            years=np.append(data.years[-1], self._targets.years),
+            ages=ages,
+            widths=np.diff(ages, append=np.inf),
+            rates=np.concatenate([last, self._median[0][0]], axis=2),
+            period=data.period,
+        )
+
+    def rate_paths(self) -> Iterator[Paths]:
+        """Each trajectory's rates, a few at a time: `.population .numbers .years .rates`."""
+        years, paths, _ = self._targets
+        if paths is None:
+            raise InputError("These targets have no trajectories. Number them in a path column.")
+        return (
+            Paths(
+                self.data.populations[p],
+                paths[first:][: part.rates.shape[-1]],
+                years,
+                part.rates.transpose(3, 1, 0, 2),
+            )
+            for p, first, part in self._parts()
+        )
+
+    def __repr__(self) -> str:
+        years, paths, _ = self._targets
+        count = "" if paths is None else f"; {len(paths):,} paths"
+        return f"Projection({self._method.name}; {listing(self.data.populations)}; {runs(years, self.data.period)}{count})"
+
+    @cached_property
+    def _median(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._quantiles([0.5])
+
+    def _quantiles(
+        self, shares: list[float]
+    ) -> tuple[Float[np.ndarray, "share population sex step age"], Int[np.ndarray, "population sex step"]]:
+        count = self._targets.values.shape[1]
+        position = np.array(shares) * (count - 1)
+        below, above = np.floor(position).astype(int), np.ceil(position).astype(int)
+        values, statuses = [], []
+        for rates, _, status in self._populations():
+            rates.sort()
+            found = rates[..., below] + (position - below) * (rates[..., above] - rates[..., below])
+            statuses.append(status.max(axis=-1).T)
+            values.append(np.where(statuses[-1][..., None] == 0, found.transpose(3, 1, 0, 2), np.nan))
+        status = np.array(statuses)
+        if status.any():
+            with_status(self._labels(status), status.ravel(), "rates", partial=True)
+        return np.stack(values, axis=1), status
+
+    def _labels(self, cells: Int[np.ndarray, "population sex step"], repeats: int = 1) -> pd.DataFrame:
+        p, s, t = np.indices(cells.shape).reshape(3, -1).repeat(repeats, axis=1)
+        names = {"population": (self.data.populations, p), "sex": (self.data.sexes, s)}
+        columns = {name: pd.array(labels, dtype="str").take(index) for name, (labels, index) in names.items()}
+        return pd.DataFrame(columns | {"year": self._targets.years[t]})
+
+    def _populations(self) -> Iterator[Projected]:
+        """All the paths of one population after another, in the same arrays."""
+        _, count, steps, _ = self._targets.values.shape
+        shape = (steps, 2, self._method.grid.shown, count)
+        check_memory(count, 8 * int(np.prod(shape)), "Give fewer paths, or take them from rate_paths().")
+        held = Projected(np.empty(shape), np.empty((steps, 2, count)), np.empty((steps, 2, count), np.int32))  # type: ignore[arg-type]
+        for _, first, part in self._parts():
+            end = first + part.status.shape[-1]
+            for whole, values in zip(held, part, strict=True):
+                whole[..., first:end] = values
+            if end == count:
+                yield held
+
+    def _parts(self) -> Iterator[tuple[int, int, Projected]]:
+        """A population's number, that of a path, and the results of paths from it on, along the last axis."""
+        populations, count, steps, _ = self._targets.values.shape
+        e0, total = self._targets.values.reshape(-1, steps, 2), populations * count
+        rules = jax.tree.map(np.asarray, self._method.rules)
+
+        def take(rows: np.ndarray) -> Any:
+            items = np.minimum(rows[:, None] * LANES + np.arange(LANES), total - 1)
+            by_lane = jax.tree.map(
+                lambda x: np.moveaxis(x, 1, -1),
+                (jax.tree.map(lambda x: x[items // count], self._starts), e0[items]),
+            )
+            return (*by_lane, jax.tree.map(lambda x: np.broadcast_to(x, (len(rows), *x.shape)), rules))
+
+        leaves, structure = jax.tree.flatten(take(np.arange(1)))
+        shapes = tuple((x.shape, x.dtype) for x in leaves)
+        program = _program(self._method.grid, structure, shapes, jax.config.jax_enable_x64)
+        size, rows, item = len(program.devices) * program.block, -(-total // LANES), 0
+        chunks = (take(np.arange(first, min(first + size, rows))) for first in range(0, rows, size))
+        with progress_bar(total, "Projecting", show=None if rows > 64 else False) as advance:
+            for results in program.run(chunks, size):
+                for row in zip(*results, strict=True):
+                    start, stop = item, min(item + LANES, total)
+                    while item < stop:
+                        end = min(stop, (item // count + 1) * count)
+                        yield (
+                            *divmod(item, count),
+                            Projected(*(x[..., item - start : end - start] for x in row)),
+                        )
+                        item = end
+                    advance(stop - start)
+
+
+@lru_cache(maxsize=16)
+def _program(grid: Grid, structure: Any, shapes: Any, x64: bool) -> Program:
+    example = jax.tree.unflatten(structure, [np.empty(*shape) for shape in shapes])
+    program = Program(lambda row: run(*row, grid), example)
+    # A row is a block of lanes already.
+    program.block = 1 if program.devices[0].platform == "cpu" else 64
+    return program
