@@ -55,6 +55,9 @@ def test_it_tells_synthetic_long_memory_from_white_noise(case, dense):
     assert np.median(fit.fractional[51:]) < 0.03
     pure = 11 + np.flatnonzero(~fit.order[11:51].any(-1))
     assert len(pure) > 20
-    assert np.median(fit.fractional[pure]) == pytest.approx(0.35, abs=0.1)
+    # With an estimated mean d is biased downwards at this length, so check its 95% likelihood interval.
+    ratios = [2 * (fit.loglik[i] - dense(table[i], 0, [], [], True, 0.35).loglik) for i in pure]
+    assert min(ratios) > -1e-6
+    assert np.mean(np.less(ratios, 3.84)) > 0.8
     best = minimize_scalar(lambda d: -dense(table[pure[0]], 0, [], [], True, d).loglik, bounds=(0, 0.499))
     assert fit.fractional[pure[0]] == pytest.approx(best.x, abs=1e-4)
