@@ -1,7 +1,7 @@
 """Effective samples per second of the age-period-cohort model: the USA's last 61 years at ages 0-45.
 
 The baseline is the same posterior as it would usually be written in NumPyro: effects looked up by index,
-an intercept at centred predictors, and a diagonal metric. Both run through the same driver, and warm-up counts.
+an intercept at centred predictors, and a diagonal metric. Both use one driver, and warm-up counts.
 The baseline's trajectories are far longer, so it takes minutes: run it with --baseline.
 """
 

@@ -1,4 +1,4 @@
-"""Figures 1 and 2 of Lanfiuti Baldi and Nigri (2023): the US sex ratio at ages 0-45, and its three effects."""
+"""Figures 1 and 2 of Lanfiuti Baldi and Nigri (2023): the US sex ratio at ages 0-45, and its effects."""
 
 import argparse
 

@@ -67,8 +67,8 @@ def apc(
                 f"a shape of {apc_inference.LARGEST_SHAPE:g}" if peak.at_limit else "a local stationary point"
             )
             note(
-                f"{name}: the likelihood rises as the errors become half-normal, so this fit is that at {kept}. "
-                'Do not rely on its omega; use method="nuts".'
+                f"{name}: the likelihood rises as the errors become half-normal, so this fit is that at "
+                f'{kept}. Do not rely on its omega; use method="nuts".'
             )
         return ApcFit(data, surface, peak, None)
     starts = apc_inference.starts(jax.random.fold_in(jax.random.key(seed), 2**31), chains, peak.vector)
@@ -89,7 +89,7 @@ def _usable(data: Any) -> Mortality:
     """The two sexes' closed age groups, or an error if they cannot be fitted."""
     if len(period_data(data).populations) != 1:
         raise InputError(
-            f"The age-period-cohort model takes one population, but the data hold {listing(data.populations)}. "
+            f"The cohort model takes one population, but the data hold {listing(data.populations)}. "
             f"Select one, as with populations={data.populations[0]!r}."
         )
     data, name = data.both_sexes(), data.populations[0]
@@ -100,18 +100,18 @@ def _usable(data: Any) -> Mortality:
     data = data.select(ages=data.ages[closed])
     if len(data.years) < FEWEST_PERIODS:
         raise InputError(
-            f"{name}: a cohort model needs {FEWEST_PERIODS} periods, but has {len(data.years)}. Select more years."
+            f"{name}: a cohort model needs {FEWEST_PERIODS} periods, but has {len(data.years)}. Select more."
         )
     if np.diff(data.years).max() >= data.period * (len(data.ages) - 1):
         raise InputError(
-            f"{name}: too few cohorts span the gap in the years {runs(data.years, data.period)}. Select one run."
+            f"{name}: too few cohorts span the gap in {runs(data.years, data.period)}. Select one run."
         )
     if (bad := ~(data.rates[0] > 0)).any():
         _, year, age = np.nonzero(bad)
         raise InputError(
-            f"{name}: {bad.sum():,} rates are zero or missing, in {runs(data.years[year], data.period)} at ages "
-            f"{runs(data.ages[age], data.period)}, so their sex ratio has no logarithm. Leave out those years or "
-            "ages, or pool the cells with regroup(ages=range(0, 51, 5), period=5)."
+            f"{name}: {bad.sum():,} rates are zero or missing, in {runs(data.years[year], data.period)} at "
+            f"ages {runs(data.ages[age], data.period)}, so their sex ratio has no logarithm. Leave out those "
+            "years or ages, or pool the cells with regroup(ages=range(0, 51, 5), period=5)."
         )
     note_partial_periods(data)
     return data

@@ -21,6 +21,7 @@ from jaxmort.series.selection import auto_arima
 
 EFFECTS = ("age", "period", "cohort")
 TERMS = ("intercept", *EFFECTS, "gamma", "omega", "gamma_intercept", "omega_intercept", "centred_intercept")
+COLUMNS = ("term", "index", "mean", "lower", "upper", "r_hat", "ess", "divergences", "forecast")
 
 _reported = jax.jit(jax.vmap(RatioSurface.reported, in_axes=(None, 0)))
 _expected = jax.jit(RatioSurface.expected)
@@ -75,7 +76,7 @@ class ApcFit:
                 pieces.append(pd.DataFrame({"term": term, "index": index, **ahead, "forecast": True}))
         table = pd.concat(pieces, ignore_index=True).astype({"index": "Int64"})
         table["divergences"] = found.divergences if found else np.nan
-        return table.reindex(columns="term index mean lower upper r_hat ess divergences forecast".split())
+        return table.reindex(columns=COLUMNS)
 
     def ratios(self, horizon: int = 0) -> pd.DataFrame:
         """One row a cell: year, age, cohort, observed, expected, forecast. The ratios are logarithms.

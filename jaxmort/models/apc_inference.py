@@ -115,7 +115,7 @@ def _damped_newton(
         gradient, hessian = jnp.where(free, gradient, 0), restrict(hessian, free)
         noise = tolerance * (1e3 + jnp.abs(value))
 
-        def attempt(tried: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(tried: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
             damping = tried[0] * 5
             lower = jnp.linalg.cholesky(hessian + damping * jnp.diag(jnp.abs(jnp.diag(hessian)) + 1e-6))
             moved = vector - cho_solve((lower, True), gradient)

@@ -133,7 +133,7 @@ class ApcSkew(Model):
             ratios, window.present, jnp.asarray(window.grid.ages[:young], ratios.dtype), variant
         )
         peak = apc_inference.peak(surface, True)
-        vectors, remarks = peak.vector[None], {}
+        vectors, remarks = peak.vector[None], None
         if self.draws:
             placing, sampling = jax.random.split(jax.random.key(self.seed))
             sampler = Sampler(warmup=self.draws, draws=self.draws, metric="unit")

@@ -68,7 +68,7 @@ def check_steps(ages: Any, widths: Any, period: int) -> None:
         raise InputError(
             f"A cohort model needs equal steps in age and time, but periods are {period} "
             f"{'year' if period == 1 else 'years'} long and the age groups at {listing(odd)} are not. "
-            f"Pool the data with regroup(ages=range({ages[0]}, {ages[-1] + step + 1}, {step}), period={step})."
+            f"Pool them with regroup(ages=range({ages[0]}, {ages[-1] + step + 1}, {step}), period={step})."
         )
     if len(ages) < FEWEST_AGES:
         raise InputError(
@@ -143,7 +143,7 @@ class RatioSurface(eqx.Module):
         return jnp.sum(jnp.where(self.present[:, None], cells, 0))
 
     def information(self, effects: Effects) -> Float[Array, "parameter parameter"]:
-        """Minus the log-likelihood's Hessian in the intercept and the three effects; 0 for gamma and omega."""
+        """Minus the log-likelihood's Hessian in the intercept and the effects; 0 for gamma and omega."""
         slopes = jax.grad(lambda ratios: dataclasses.replace(self, ratios=ratios).loglik(effects))
         weights = -jax.jvp(slopes, (self.ratios,), (jnp.ones_like(self.ratios),))[1]
         size, (t, x) = len(self.free()), np.indices(self.ratios.shape).reshape(2, -1)

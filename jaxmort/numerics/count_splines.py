@@ -5,6 +5,7 @@ vector lanes.
 """
 
 from functools import cache
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -73,7 +74,7 @@ def smooth_log_rates(
         after, before = jnp.pad(ties, ((0, 1), (0, 0))), jnp.pad(ties, ((1, 0), (0, 0)))
         matrix += jnp.stack([after + before, -after, 0 * after, 0 * after], axis=1)
         coefficients = _solve(matrix, moment)
-        falling = bound & (jnp.diff(coefficients, axis=0) < 0) & (number >= _CHOOSING_STEPS - 1)
+        falling = (jnp.diff(coefficients, axis=0) < 0) & bound & (number >= _CHOOSING_STEPS - 1)
         # From far below its root, Newton's step for an exponential overshoots.
         return (jnp.minimum(basis @ coefficients + level, fitted + 3), penalty, falling), None
 
@@ -94,7 +95,7 @@ def _likeliest_penalty(
     grid = jnp.asarray(_LOG_PENALTIES, gram.dtype)[:, None]
     penalties = jnp.exp(grid)
 
-    def row(state: tuple[Array, ...], given: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+    def row(state: Any, given: Any) -> tuple[Any, None]:
         bands = [g[None] + penalties * r[None] for g, r in zip(given[0], given[1], strict=True)]
         owed, pivot, _, value = _eliminate(state[2:], bands, given[2][None])
         return (state[0] + jnp.log(pivot), state[1] + value**2 * pivot, *owed), None
@@ -111,21 +112,21 @@ def _likeliest_penalty(
     return jnp.exp(grid[0, 0] + (best.astype(gram.dtype) + shift) * (grid[1, 0] - grid[0, 0]))
 
 
-def _eliminate(owed: tuple[Array, ...], bands: list[Array], right: Array) -> tuple[tuple[Array, ...], ...]:
+def _eliminate(owed: tuple[Array, ...], bands: list[Array], right: Array) -> tuple[Any, ...]:
     """One row of L D L'. `owed` is what earlier rows take from the next three and from their right sides."""
     s00, s01, s02, s11, s12, s22, r0, r1, r2 = owed
     pivot, e1, e2, e3, right = bands[0] - s00, bands[1] - s01, bands[2] - s02, bands[3], right - r0
     l1, l2, l3, value = e1 / pivot, e2 / pivot, e3 / pivot, right / pivot
     matrix = (s11 + e1 * l1, s12 + e1 * l2, e1 * l3, s22 + e2 * l2, e2 * l3, e3 * l3)
-    return (*matrix, r1 + e1 * value, r2 + e2 * value, e3 * value), pivot, (l1, l2, l3), value  # type: ignore[return-value]
+    return (*matrix, r1 + e1 * value, r2 + e2 * value, e3 * value), pivot, (l1, l2, l3), value
 
 
 def _solve(matrix: Bands, right: Float[Array, "basis curve"]) -> Float[Array, "basis curve"]:
-    def down(owed: tuple[Array, ...], given: tuple[Array, Array]) -> tuple[tuple[Array, ...], tuple]:
+    def down(owed: Any, given: tuple[Array, Array]) -> tuple[Any, tuple]:
         owed, _, factors, value = _eliminate(owed, list(given[0]), given[1])
         return owed, (factors, value)
 
-    def up(later: tuple[Array, ...], given: tuple) -> tuple[tuple[Array, ...], Array]:
+    def up(later: Any, given: tuple) -> tuple[Any, Array]:
         value = given[1] - sum(factor * known for factor, known in zip(given[0], later, strict=True))
         return (value, *later[:2]), value
 

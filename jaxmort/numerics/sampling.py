@@ -248,7 +248,7 @@ def diagnose(draws: Mapping[str, Any], diverging: Bool[Any, "chain draw"]) -> Di
 
 def verdict(
     draws: Float[Array, "chain draw n"], diverging: Bool[Array, "chain draw"]
-) -> tuple[dict[str, Array], dict[str, Bool[Array, ""]]]:
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """`diagnose` for a kernel: the worst `r_hat` and `ess` and the `divergences`; and a model's remarks."""
     r_hat, ess = r_hat_and_ess(draws)
     r_hat, ess, divergences = jnp.nanmax(r_hat), jnp.nanmin(ess), diverging.sum()
