@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxmort.analysis.forecast import LONGEST_HORIZON, whole_number
 from jaxmort.analysis.projection import Projection
 from jaxmort.analysis.projection_methods import Method, method_for
 from jaxmort.analysis.results import checked, note_partial_periods
@@ -18,6 +19,7 @@ from jaxmort.batch.program import map_items
 from jaxmort.data.mortality import Mortality
 from jaxmort.data.targets import read_targets
 from jaxmort.data.un_tables import Patterns
+from jaxmort.lifetable.table import life_expectancy
 from jaxmort.messages import InputError, listing
 from jaxmort.numerics.arrays import floats, refuse
 from jaxmort.projection.grid import Grid
@@ -92,6 +94,22 @@ def project_rates(
     used = known[:, None] & (np.arange(len(ages)) < chosen.grid.given)
     refuse(rates, lambda m: used & ~(m > 0), "A projection takes logarithms, so rates must be positive")
     return _project_rates(past, e0, known, averaged, np.array(chosen.smooth), chosen.rules, chosen.grid)
+
+
+def steady_gain(data: Mortality, female: float, male: float, *, horizon: int) -> pd.DataFrame:
+    """Targets that rise from the last period's life expectancies by so much a year, for `horizon` years."""
+    data = checked(data).both_sexes()
+    if whole_number("The horizon", horizon, 1, LONGEST_HORIZON) % data.period:
+        raise InputError(
+            f"The horizon is in years, and must be a multiple of the data's period, {data.period}."
+        )
+    ahead = np.arange(data.period, horizon + 1, data.period)
+    columns = {"population": np.repeat(data.populations, len(ahead))}
+    columns["year"] = np.tile(data.years[-1] + ahead, len(data.populations))
+    for s, (sex, gain) in enumerate({"female": female, "male": male}.items()):
+        last = life_expectancy(data.rates[:, s, -1], widths=data.widths, method="un", sex=sex)
+        columns[f"e_{sex}"] = np.add.outer(np.asarray(last), gain * ahead).ravel()
+    return pd.DataFrame(columns)
 
 
 _start_of = jax.jit(start_of, static_argnames="grid")
