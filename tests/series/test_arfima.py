@@ -3,11 +3,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import toeplitz
-from scipy.optimize import minimize_scalar
 from scipy.signal import lfilter
 
 from jaxmort.numerics.status import Status
 from jaxmort.series.arfima import arfima
+
+
+def correlation_root(d):
+    k = np.arange(1, 72)
+    return np.linalg.cholesky(toeplitz(np.cumprod(np.r_[1, (k - 1 + d) / (k - d)])))
 
 
 @pytest.fixture(scope="module")
@@ -18,10 +22,8 @@ def case(reference):
     table[:8, 3:54] = series[r.stationary.to_numpy()][[0, 2, 6, 7, 8, 9, 11, 18]]
     table[:8, 20:25] = np.nan
     table[8], table[9, :30], table[10, :2] = 1e3 * np.roll(table[0], 9), 0.7, [1, 2]
-    k, d = np.arange(1, 72), 0.35
-    root = np.linalg.cholesky(toeplitz(np.cumprod(np.r_[1, (k - 1 + d) / (k - d)])))
     shocks = np.random.default_rng(1).normal(size=(60, 72))
-    table[11:] = np.concatenate([shocks[:40] @ root.T, shocks[40:]])
+    table[11:] = np.concatenate([shocks[:40] @ correlation_root(0.35).T, shocks[40:]])
     fit = arfima(table)
     return table, *jax.device_get((fit, fit.forecast(6), *fit.response(6)))
 
@@ -50,14 +52,15 @@ def test_scale_padding_and_degenerate_series(case):
     assert fit.status[9:11].tolist() == [Status.OK, Status.NO_DATA]
 
 
-def test_it_tells_synthetic_long_memory_from_white_noise(case, dense):
+def test_synthetic_fractional_noise_gets_the_maximum_likelihood_d(case):
     table, fit = case[:2]
+    pure = 11 + np.flatnonzero(~fit.order[11:].any(-1))
+    assert len(pure) > 30
+    grid, losses = np.arange(0, 0.499, 0.002), []
+    for d in grid:
+        root = correlation_root(d)
+        white = np.linalg.solve(root, np.c_[np.ones(72), table[pure].T])
+        squares = np.linalg.lstsq(white[:, :1], white[:, 1:])[1]
+        losses.append(36 * np.log(squares) + np.log(np.diag(root)).sum())
+    assert_allclose(fit.fractional[pure], grid[np.argmin(losses, 0)], atol=0.002)
     assert np.median(fit.fractional[51:]) < 0.03
-    pure = 11 + np.flatnonzero(~fit.order[11:51].any(-1))
-    assert len(pure) > 20
-    # With an estimated mean d is biased downwards at this length, so check its 95% likelihood interval.
-    ratios = [2 * (fit.loglik[i] - dense(table[i], 0, [], [], True, 0.35).loglik) for i in pure]
-    assert min(ratios) > -1e-6
-    assert np.mean(np.less(ratios, 3.84)) > 0.8
-    best = minimize_scalar(lambda d: -dense(table[pure[0]], 0, [], [], True, d).loglik, bounds=(0, 0.499))
-    assert fit.fractional[pure[0]] == pytest.approx(best.x, abs=1e-4)
