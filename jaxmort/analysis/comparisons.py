@@ -60,7 +60,9 @@ def sides(data: Mortality, versus: str | Mortality | None, **pooling: Any) -> tu
         return full.reshape(-1, *shape[2:])
 
     fields = ("rates", "deaths", "exposures")[: 1 if data.deaths is None or other.deaths is None else 3]
-    cells = {name: np.stack([aligned(one, getattr(one, name)) for one in pair], axis=1) for name in fields}
+    cells: dict[str, Any] = {
+        name: np.stack([aligned(one, getattr(one, name)) for one in pair], axis=1) for name in fields
+    }
     spans = [np.nan_to_num(aligned(one, one.spans[:, None, :, None])[..., 0]) for one in pair]
     labels = pd.MultiIndex.from_product([names, sexes], names=["population", "sex"]).to_frame(index=False)
     both = Mortality(

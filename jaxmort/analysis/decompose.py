@@ -150,7 +150,7 @@ def _group_positions(ages: Positions, groups: Groups) -> Positions:
     given = np.array(list(groups) if isinstance(groups, Iterable) else groups)
     if given.dtype.kind not in "iu" or given.ndim > 1 or (given.ndim == 0 and given < 1):
         raise InputError(f"groups must be a width such as 20, or first ages such as [0, 40], not {groups!r}.")
-    wanted = given if given.ndim else np.arange(0, ages[-1] + 1, given)
+    wanted = given if given.ndim else np.arange(0, ages[-1] + 1, int(given))
     if (strangers := np.setdiff1d(wanted[wanted > ages[0]], ages)).size:
         raise InputError(f"No age group starts at {listing(strangers)}. They start at {runs(ages)}.")
     return np.flatnonzero(np.isin(ages, wanted) | (ages == ages[0]))

@@ -1,7 +1,6 @@
 """The effects of a plan's steps, added up by item and age group, and their Poisson intervals."""
 
 import warnings
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -23,7 +22,7 @@ _STEPS_IN_A_BLOCK = 16  # With two sexes, one block of the kernel.
 _MOST_CELLS = 2**23
 
 
-def step_effects(tables: Tables, widths: Sequence[float]) -> GapEffects:
+def step_effects(tables: Tables, widths: Float[np.ndarray, " age"]) -> GapEffects:
     """`gap_effects` on all devices, compiled once for any number of steps."""
     count = len(tables)
     padded = np.pad(tables, ((0, -count % _STEPS_IN_A_BLOCK), (0, 0), (0, 0)), mode="edge")

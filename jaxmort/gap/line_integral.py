@@ -81,15 +81,19 @@ def line_integral(
         values, gradient = jax.vmap(jax.value_and_grad(of_cells), 1, (0, 1))(points.reshape(len(points), -1))
         return values.reshape(s.shape), jax.vmap(node_sums)(gradient.reshape(points.shape) * velocity)
 
-    route = PATHS[path](first, last)
-    integral = integrate(integrand, route, tolerance)
-    return Decomposition(
-        arranged(integral.sensitivity * route.step),
-        integral.last - integral.first,
-        integral.error,
-        jnp.sum(jnp.concatenate([first, last], axis=-1) == 0, axis=-1),
-        integral.status,
-    )
+    @jax.jit  # A new function each time, so that no trace outlives a change in fn's globals.
+    def decomposed(first: Cells, last: Cells) -> Decomposition:
+        route = PATHS[path](first, last)
+        integral = integrate(integrand, route, tolerance)
+        return Decomposition(
+            arranged(integral.sensitivity * route.step),
+            integral.last - integral.first,
+            integral.error,
+            jnp.sum(jnp.concatenate([first, last], axis=-1) == 0, axis=-1),
+            integral.status,
+        )
+
+    return decomposed(first, last)
 
 
 def stepwise_replacement(fn: Callable[[Any], Any], start: Any, end: Any, *, axes: int = 1) -> Any:

@@ -1,5 +1,7 @@
 """Stacked bars of a decomposition."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -84,7 +86,7 @@ def _stack(ax: Axes, pieces: pd.DataFrame, bounds: np.ndarray | None, *, across:
     bases = np.where(values >= 0, positive.cumsum(axis=1), negative.cumsum(axis=1)) - values
     crowded = len(pieces) > 40 and not across
     for number, name in enumerate(pieces.columns):
-        look = {
+        look: dict[str, Any] = {
             "color": _COLOURS[number],
             "hatch": _HATCHES[number],
             "edgecolor": "white",
