@@ -1,0 +1,212 @@
+"""The UN's Bayesian projection of life expectancy at birth: its fit, medians, bounds and trajectories."""
+
+import dataclasses
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmort.analysis.estimation import period_data
+from jaxmort.analysis.forecast import checked_settings
+from jaxmort.analysis.life_tables import gaps
+from jaxmort.analysis.results import with_status
+from jaxmort.batch.memory import check_memory
+from jaxmort.batch.progress import progress_bar
+from jaxmort.data.e0_history import on_grid, stored_history
+from jaxmort.data.mortality import Mortality
+from jaxmort.data.read import read
+from jaxmort.messages import InputError, listing, note, runs, unknown
+from jaxmort.models import double_logistic, e0_gap
+from jaxmort.models.expectancy import History, Settings
+from jaxmort.models.un import Posterior, UnitedNations
+from jaxmort.numerics.sampling import Diagnostics, to_arviz
+from jaxmort.numerics.status import LABELS
+
+_SERIES = ("e_female", "e_male", "gap")
+
+
+def fit_e0(
+    history: Mortality | pd.DataFrame | str | os.PathLike[str],
+    *,
+    populations: str | Iterable[str] | None = None,
+    years: Iterable[int] | None = None,
+    method: str = "constant",
+    since: int = UnitedNations.since,
+    chains: int = UnitedNations.chains,
+    warmup: int = UnitedNations.warmup,
+    draws: int = UnitedNations.draws,
+    seed: int = 0,
+) -> "E0Fit":
+    """Fit the double-logistic model of female e0 and the model of the gap to all populations together.
+
+    The models step by five years. Single years are averaged in fives that end with each population's last
+    year, and its projection is interpolated back to single years.
+
+    Args:
+        history: death rates, or anything that `read` takes; a WPP folder, whose own life expectancies are
+            used; or a table or file with the columns population, year, e_female and, for males too, e_male.
+        populations, years: fit to these only. A period counts by the year in which it starts.
+        method: the life table's rules, if the history is of death rates; see `life_table`.
+        since: leave out the periods that start before this year.
+        warmup, draws: the iterations of each of the `chains` of NUTS.
+    """
+    model = UnitedNations(chains, warmup, draws, since)
+    observed = _history(history, populations, years, method)
+    with progress_bar(len(observed.sexes) * model.sampler().iterations, "Sampling") as advance:
+        posterior = model.posterior(observed, seed, advance)
+    if posterior is None:
+        raise InputError(
+            f"The history is too short: it has {runs(observed.years, observed.period)}, and the model needs "
+            "two gains between consecutive five-year periods, as 15 single years give. Select more years."
+        )
+    if posterior.status.any():
+        names = listing(np.array(observed.populations)[posterior.status != 0])
+        problem = f"{names}: the last five years are not all there for each sex. End the years earlier."
+        if posterior.status.all():
+            raise InputError(f"No projection for {problem}")
+        note(f"No projection for {problem}")
+    return E0Fit(posterior)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class E0Fit:
+    """What `fit_e0` returns. Its projections begin with the period after each population's last."""
+
+    _posterior: Posterior
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """`highest_r_hat`, `least_ess` and `divergences`. `summary` has the first two for each parameter."""
+        return self._posterior.diagnostics
+
+    def summary(self, *, level: float = 80) -> pd.DataFrame:
+        """One row a parameter: term, population, index, mean, lower, upper, r_hat, ess.
+
+        The terms are the `world`'s curve and the populations' `spread` around it; the `sd` of a five-year
+        gain at five levels of female e0; each population's `curve`; and the coefficients of the `gap`.
+        """
+        tail, pieces = 0.5 - self._settings(5, 0, level, 0, "fitted").level / 200, []
+        for term, axes in self._axes().items():
+            draws = self._posterior.chains.draws[term]
+            *population, index = np.meshgrid(*(np.array(x, str) for x in axes.values()), indexing="ij")
+            lower, upper = np.quantile(draws, [tail, 1 - tail], axis=(0, 1))
+            columns = {"term": term, "population": population[0] if population else "", "index": index}
+            columns |= {"mean": draws.mean(axis=(0, 1)), "lower": lower, "upper": upper}
+            columns |= {"r_hat": self.diagnostics.r_hat[term], "ess": self.diagnostics.ess[term]}
+            pieces.append(
+                pd.DataFrame({k: np.broadcast_to(x, index.shape).ravel() for k, x in columns.items()})
+            )
+        return pd.concat(pieces, ignore_index=True)
+
+    def to_arviz(self) -> Any:
+        """The draws of the terms of `summary`. Energy and steps are those of the female model's sampler."""
+        axes = self._axes()
+        coords = {name: list(labels) for term in axes.values() for name, labels in term.items()}
+        return to_arviz(
+            self._posterior.chains, coords=coords, dims={term: list(x) for term, x in axes.items()}
+        )
+
+    def life_expectancy(
+        self, horizon: int, *, paths: int = 1000, level: float = 80, seed: int = 0, jump_off: str = "fitted"
+    ) -> pd.DataFrame:
+        """One row a population and year: population, year, the medians e_female, e_male and gap, `_lower` and
+        `_upper` of each, status. They are quantiles of the `trajectories` with the same options.
+
+        Each series has its own median, so that of the gap is not exactly the difference of the others.
+        """
+        settings, posterior = self._settings(horizon, paths, level, seed, jump_off), self._posterior
+        check_memory(paths, 100 * settings.paths * settings.steps, "Ask for fewer paths.")
+        *values, status = posterior.outlook(settings)
+        central, lower, upper = (x[..., 1:].swapaxes(0, 1).reshape(x.shape[1], -1) for x in values)
+        columns = {"population": np.repeat(posterior.populations, settings.steps)}
+        columns |= {"year": self._years(settings).ravel(), **dict(zip(_SERIES, central, strict=False))}
+        for name, low, high in zip(_SERIES, lower, upper, strict=False) if settings.paths else ():
+            columns |= {f"{name}_lower": low, f"{name}_upper": high}
+        return pd.DataFrame(columns | {"status": np.take(LABELS, status).repeat(settings.steps)})
+
+    def trajectories(
+        self,
+        horizon: int,
+        *,
+        paths: int = 1000,
+        seed: int = 0,
+        jump_off: str = "fitted",
+        populations: str | Iterable[str] | None = None,
+    ) -> pd.DataFrame:
+        """One row a population, path and year: population, path, year, e_female, e_male. `project` takes it.
+
+        Args:
+            horizon: in years, and a whole number of the history's periods.
+            jump_off: with single years, whether the first years lie on the line from the middle of the last
+                five (`"fitted"`) or from the `"observed"` last year.
+            populations: only these. Their paths are the same as among all.
+        """
+        settings, posterior = self._settings(horizon, paths, 1, seed, jump_off), self._posterior
+        if not settings.paths:
+            raise InputError("Trajectories need at least one path, as in paths=1000.")
+        wanted = _names(populations) or posterior.populations
+        if strangers := [name for name in wanted if name not in posterior.populations]:
+            raise unknown("population", strangers[0], posterior.populations)
+        rows = np.array([posterior.populations.index(name) for name in wanted])
+        with_status(pd.DataFrame({"population": wanted}), posterior.status[rows], "trajectories")
+        if not (rows := rows[posterior.status[rows] == 0]).size:
+            raise InputError(f"None of {listing(wanted)} can be projected. Name other populations.")
+        check_memory(paths, 150 * len(rows) * settings.paths * settings.steps, "Ask for fewer paths.")
+        values = np.stack([posterior.paths(p, settings)[:2, :, 1:] for p in rows], axis=1)
+        p, path, step = np.indices(values.shape[1:]).reshape(3, -1)
+        labels = {
+            "population": pd.array(posterior.populations, dtype="str").take(rows[p]),
+            "path": path,
+            "year": self._years(settings)[rows[p], step],
+        }
+        return pd.DataFrame(labels | {name: x.ravel() for name, x in zip(_SERIES, values, strict=False)})
+
+    def __repr__(self) -> str:
+        found, (chains, draws) = self.diagnostics, self._posterior.chains.diverging.shape
+        return (
+            f"E0Fit({listing(self._posterior.populations, 3)}; {chains} chains of {draws:,} draws; "
+            f"R-hat up to {found.highest_r_hat:.3f}, effective sample size from {found.least_ess:,.0f}, "
+            f"{found.divergences:,} divergences)"
+        )
+
+    def _settings(self, horizon: int, paths: int, level: float, seed: int, jump_off: str) -> Settings:
+        return checked_settings(horizon, self._posterior.period, jump_off, paths, level, seed, "normal", True)
+
+    def _years(self, settings: Settings) -> np.ndarray:
+        ahead = self._posterior.period * np.arange(1, settings.steps + 1)
+        return self._posterior.periods.jump_offs[:, None] + ahead
+
+    def _axes(self) -> dict[str, dict[str, tuple[Any, ...]]]:
+        curve = {"parameter": double_logistic.PARAMETERS}
+        axes: dict[str, dict[str, tuple[Any, ...]]] = {
+            "world": curve,
+            "spread": curve,
+            "sd": {"e_female": tuple(map(int, double_logistic.KNOTS))},
+            "gap": {"coefficient": e0_gap.PARAMETERS},
+            "curve": {"population": self._posterior.populations, **curve},
+        }
+        return {term: x for term, x in axes.items() if term in self._posterior.chains.draws}
+
+
+def _names(populations: str | Iterable[str] | None) -> list[str] | None:
+    if populations is None:
+        return None
+    return [populations] if isinstance(populations, str) else list(dict.fromkeys(populations))
+
+
+def _history(source: Any, populations: Any, years: Any, method: str) -> History:
+    names = _names(populations)
+    if (frame := stored_history(source, names)) is not None:
+        if method != "constant":
+            note("The history holds life expectancies already, so the life table's method is not used.")
+        return on_grid(frame if years is None else frame[frame["year"].isin(np.ravel(years))])
+    data = source.select(populations=names) if isinstance(source, Mortality) else read(source, names)
+    data = period_data(data.select(years=years))
+    if data.ages[0] or not data.is_open:
+        raise InputError(
+            f"The model un is for life expectancy at birth, which needs all ages from 0 to an open group, "
+            f"but the data are {data}. Select all ages, and pool the oldest with open_age."
+        )
+    return on_grid(gaps(data, method=method), data.period)

@@ -1,0 +1,74 @@
+"""Project life expectancy at birth with the UN's Bayesian model.
+
+All the selected populations are fitted together. DATA may also be a table with the
+columns population, year, e_female and e_male. Of a WPP folder, the UN's own life
+expectancies are used. `jaxmort project --targets` takes the medians or the trajectories.
+"""
+
+import argparse
+
+import jaxmort as jm
+from jaxmort.cli import options, tables, values
+from jaxmort.messages import InputError
+
+EXAMPLES = (
+    "jaxmort e0 denmark --horizon 20",
+    "jaxmort e0 denmark --horizon 20 --trajectories --paths 200 --out e0.csv",
+)
+_SAMPLING = {
+    "chains": "of NUTS (default: 4)",
+    "warmup": "each chain's iterations of tuning (default: 300)",
+    "draws": "that each chain keeps (default: 1000)",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_data(parser, years="fit to these years")
+    add = parser.add_argument_group("sampling").add_argument
+    for name, text in _SAMPLING.items():
+        add(f"--{name}", type=values.positive_integer, metavar="N", help=text)
+    add("--since", type=int, metavar="YEAR", help="fit no period that starts earlier (default: 1870)")
+    add("--seed", type=int, default=0, help="of the draws and the paths (default: 0)")
+    add = parser.add_argument_group("projecting").add_argument
+    add("--horizon", type=int, default=30, metavar="YEARS", help="years ahead (default: 30)")
+    add("--paths", type=values.number, default=1000, metavar="N", help="how many to simulate (default: 1000)")
+    add("--level", type=values.number, default=80, metavar="PERCENT", help="of the intervals (default: 80)")
+    add(
+        "--jump-off",
+        choices=["fitted", "observed"],
+        default="fitted",
+        help="start single years from the mean of the last five (default), or from the last",
+    )
+    shown = parser.add_mutually_exclusive_group().add_argument
+    shown("--trajectories", action="store_true", help="show every path, in place of medians and bounds")
+    shown("--summary", action="store_true", help="show the parameters, with R-hat and effective sample size")
+    options.add_method(parser)
+    options.add_period(parser)
+    options.add_out(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from jaxmort.analysis.forecast import checked_settings
+    from jaxmort.data.e0_history import on_grid, stored_history
+    from jaxmort.output import check_table_path
+
+    if args.out is not None:
+        check_table_path(args.out)
+    given = {name: value for name in (*_SAMPLING, "since") if (value := getattr(args, name)) is not None}
+    if (history := stored_history(args.data, args.populations)) is None:
+        history = options.load(args)
+        period = history.period
+    elif used := [name for name in ("ages", "open_age", "period") if getattr(args, name) is not None]:
+        raise InputError(f"{args.data} holds life expectancies, so leave out --{used[0].replace('_', '-')}.")
+    else:
+        period, given["years"] = on_grid(history).period, args.years
+    # Before the sampling, not after it.
+    checked_settings(args.horizon, period, args.jump_off, args.paths, args.level, args.seed, "normal", True)
+    fit = jm.fit_e0(history, method=args.method, seed=args.seed, **given)
+    ahead = {name: getattr(args, name) for name in ("horizon", "paths", "seed", "jump_off")}
+    if args.summary:
+        tables.show(fit.summary(level=args.level), args.out)
+    elif args.trajectories:
+        tables.show(fit.trajectories(**ahead), args.out)
+    else:
+        tables.show(fit.life_expectancy(level=args.level, **ahead), args.out)

@@ -1,0 +1,92 @@
+"""Observed life expectancy at birth as a table: population, year, e_female, and perhaps e_male."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmort.data import labels, wpp
+from jaxmort.data.columns import existing, load_columns
+from jaxmort.data.files import File, files_in
+from jaxmort.data.numbers import read_numbers
+from jaxmort.data.tidy import COLUMNS
+from jaxmort.messages import InputError, listing, runs, unknown
+from jaxmort.models.expectancy import History
+
+# A column named just `female` could as well hold deaths or rates.
+_COLUMNS = {
+    "population": (*COLUMNS["population"], "name"),
+    "year": ("year", "period"),
+    "e_female": ("efemale", "e0female", "e0f"),
+    "e_male": ("emale", "e0male", "e0m"),
+}
+_OLDEST = 130
+
+
+def stored_history(source: Any, populations: Sequence[str] | None = None) -> pd.DataFrame | None:
+    """The life expectancies of a DataFrame, a file of them or a WPP folder. None for any other source."""
+    if isinstance(source, pd.DataFrame):
+        return _tidy(source, "population", populations)
+    if not isinstance(source, str | os.PathLike) or not os.path.exists(os.path.expanduser(source)):
+        return None
+    with files_in(path := existing(source)) as files:
+        stems = wpp.layout(files).keys()
+    if {"e0f", "e0m"} <= stems:
+        historical = {"e0f_supplemental", "e0m_supplemental"} <= stems
+        return _tidy(wpp.read_wpp_e0(path, populations, historical=historical), path.name, None)
+    if path.is_dir():
+        return None
+    try:
+        roles = load_columns(File(path), _COLUMNS, list(_COLUMNS))[1]
+    except InputError:  # The reader of death rates knows more formats, and has the better message.
+        return None
+    return _tidy(File(path), path.name.partition(".")[0], populations) if "e_female" in roles else None
+
+
+def on_grid(frame: pd.DataFrame, period: int | None = None) -> History:
+    """The table as an array. Unless it is given, the period is the longest that fits all the years."""
+    if frame.empty:
+        raise InputError("The history has none of these years. Select others.")
+    years = frame["year"].to_numpy()
+    if period is None:
+        period = int(np.gcd.reduce(years - years.min())) or 1
+        steps = frame.sort_values("year").groupby("population")["year"].diff()
+        if period == 1 and steps.min() > 1:
+            raise InputError(
+                f"The history's years are neither consecutive nor one series of periods: {runs(years)}. Give "
+                "single years, or five-year periods that start in the same years for all populations."
+            )
+    rows, names = pd.factorize(frame["population"])
+    sexes = tuple(
+        sex for sex in ("female", "male") if f"e_{sex}" in frame and frame[f"e_{sex}"].notna().any()
+    )
+    grid = np.arange(years.min(), years.max() + 1, period)
+    values = np.full((len(names), len(sexes), len(grid)), np.nan)
+    values[rows, :, (years - grid[0]) // period] = frame[[f"e_{sex}" for sex in sexes]].to_numpy(float)
+    return History(tuple(names), sexes, grid, period, 0, values)
+
+
+def _tidy(source: File | pd.DataFrame, name: str, populations: Sequence[str] | None) -> pd.DataFrame:
+    """The checked table. `name` is that of its population, if it has no column for one."""
+    table, roles = load_columns(source, _COLUMNS, ("population", "e_male"), "The history")
+    codes, periods = table.coded(roles["year"], labels.parse_year)
+    frame = pd.DataFrame({"population": name, "year": np.array([period.start for period in periods])[codes]})
+    if "population" in roles:
+        codes, names = table.coded(roles["population"], labels.parse_name)
+        frame["population"] = np.array(names, object)[codes]
+    for column in [column for column in ("e_female", "e_male") if column in roles]:
+        frame[column] = values = read_numbers(table, [roles[column]], None, signed=True)[0]
+        if (bad := (values <= 0) | (values > _OLDEST)).any():
+            raise InputError(
+                f"{table.place(int(bad.argmax()))}: {column} is {values[bad][0]:g}. Give life expectancy at "
+                "birth in years, or leave the cell empty."
+            )
+    if (again := frame.duplicated(["population", "year"]).to_numpy()).any():
+        which = listing(frame.loc[again.argmax(), ["population", "year"]])
+        raise InputError(f"{table.place(int(again.argmax()))}: {which} has a row already. Remove one.")
+    known = frame["population"].unique()
+    if strangers := [population for population in populations or () if population not in known]:
+        raise unknown("population", strangers[0], known)
+    return frame if populations is None else frame[frame["population"].isin(populations)]

@@ -1,0 +1,191 @@
+"""The UN's Bayesian model of life expectancy at birth: females by a double logistic, and males by the gap."""
+
+import zlib
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmort.messages import listing, note
+from jaxmort.models import double_logistic, e0_gap
+from jaxmort.models.expectancy import ExpectancyModel, History, Outlook, Settings
+from jaxmort.models.five_years import Periods, annual_weights, five_year_periods
+from jaxmort.numerics.sampling import Chains, Diagnostics, Sampler, diagnose, sample, whole_number
+from jaxmort.numerics.status import Status
+
+SITES = ("world", "spread", "sd", "curve")
+_FEWEST_GAINS, _FEW_POPULATIONS, _PATHS_FOR_A_MEDIAN, _GAP_FROM = 2, 10, 2000, 1950
+
+
+class Posterior(NamedTuple):
+    """The draws of `SITES` and, if there are males, of `gap`; and what each population's paths start from.
+
+    `first` is the female life expectancy nearest to 1950-55. A population without a last period has no paths.
+    """
+
+    populations: tuple[str, ...]
+    period: int
+    periods: Periods
+    first: Float[np.ndarray, " population"]
+    chains: Chains
+    diagnostics: Diagnostics
+
+    @property
+    def status(self) -> Int[np.ndarray, " population"]:
+        """Whether each population can be projected."""
+        return np.where(np.isnan(self.periods.values[..., -1]).any(axis=1), Status.NO_DATA, Status.OK)
+
+    def paths(self, population: int, settings: Settings) -> Float[np.ndarray, "series path step"]:
+        """Females and perhaps males and the gap, in the history's own periods from the jump-off on.
+
+        A path has the same posterior draw in every population, and shocks that follow from the seed and the
+        population's name.
+        """
+        draws, start = self.chains.draws, self.periods.values[population, :, -1]
+        shape = self.chains.diverging.shape
+        chosen = np.unravel_index(np.arange(settings.paths) * np.prod(shape) // settings.paths, shape)
+        annual = annual_weights(settings.steps, observed=settings.observed) if self.period == 1 else None
+        ahead = _simulate(
+            np.array(
+                [*divmod(settings.seed, 2**32), zlib.crc32(self.populations[population].encode())], np.uint32
+            ),
+            start,
+            self.first[population],
+            draws["curve"][(*chosen, population)],
+            draws["sd"][chosen],
+            draws["gap"][chosen] if "gap" in draws else None,
+            settings.steps if annual is None else len(annual) - 1,
+        )
+        start = self.periods.observed[population] if settings.observed else start
+        values = np.dstack([np.repeat(start[:, None], settings.paths, axis=1), ahead])
+        values = values if annual is None else values @ annual
+        return values if len(values) == 1 else np.concatenate([values, values[:1] - values[1:]])
+
+    def outlook(self, settings: Settings) -> Outlook:
+        """The medians and central intervals of the series of `paths`."""
+        drawn, tail = (
+            settings._replace(paths=settings.paths or _PATHS_FOR_A_MEDIAN),
+            0.5 - settings.level / 200,
+        )
+        series, status = 3 if "gap" in self.chains.draws else 1, self.status
+        found = np.full((3, len(status), series, settings.steps + 1), np.nan)
+        for p in np.flatnonzero(status == Status.OK):
+            found[:, p] = np.quantile(self.paths(p, drawn), [0.5, tail, 1 - tail], axis=1)
+        if not settings.paths:
+            found[1:] = np.nan
+        return Outlook(found[0], found[1], found[2], status)
+
+
+class UnitedNations(ExpectancyModel):
+    """The model `un`. `warmup` and `draws` count one chain's iterations.
+
+    Attributes:
+        since: periods that start before this year are not fitted. The UN's own history starts with 1870-75.
+    """
+
+    name: ClassVar[str] = "un"
+    chains: int = eqx.field(default=4, static=True)
+    warmup: int = eqx.field(default=300, static=True)
+    draws: int = eqx.field(default=1000, static=True)
+    since: int = eqx.field(default=1870, static=True)
+
+    def __check_init__(self) -> None:
+        self.sampler()
+        whole_number("since", self.since, 0)
+
+    def sampler(self) -> Sampler:
+        """How each of the two models is sampled."""
+        return Sampler(self.chains, self.warmup, self.draws, acceptance=0.9, depth=8)
+
+    def posterior(
+        self, history: History, seed: int, advance: Callable[[int], None] = lambda count: None
+    ) -> Posterior | None:
+        """Sample both models; None if the history has fewer than two five-year gains to learn from."""
+        whole_number("seed", seed, 0)
+        periods, names = five_year_periods(history), np.array(history.populations)
+        early = (periods.starts < self.since) & ~np.isnan(periods.values[:, 0])
+        values = np.where(early[:, None], np.nan, periods.values)
+        female, gain = values[:, 0], np.diff(values[:, 0])
+        low, high = double_logistic.GAIN_BOUNDS
+        extreme = (gain < low) | (gain > high)
+        gain[extreme] = np.nan
+        if early.any():
+            places = listing(names[early.any(axis=1)])
+            note(f"The model un leaves out the periods before since={self.since}: {places}.")
+        if np.count_nonzero(~np.isnan(gain)) < _FEWEST_GAINS or np.isnan(np.diff(values.sum(axis=1))).all():
+            return None
+        _note_gains(names, periods.starts, ~np.isnan(gain), extreme)
+
+        sampler, seeds = self.sampler(), np.random.SeedSequence(seed).generate_state(2).tolist()
+        starts = double_logistic.starts(len(names), self.chains, seed)
+        gains = double_logistic.pack(female[:, :-1], gain)
+        chains = sample(
+            double_logistic.model, (gains,), sampler, seed=seeds[0], starts=starts, advance=advance
+        )
+        chains = chains._replace(draws={site: chains.draws[site] for site in SITES})
+        distance = np.where(np.isnan(periods.values[:, 0]), np.inf, np.abs(periods.starts - _GAP_FROM))
+        first = periods.values[np.arange(len(names)), 0, distance.argmin(axis=1)]
+        if values.shape[1] == 2:
+            gap = female - values[:, 1]
+            recent = np.where(periods.starts >= _GAP_FROM, gap, np.nan)
+            changes = e0_gap.changes(first, female, gap if np.isnan(np.diff(recent)).all() else recent)
+            of_gap = sample(e0_gap.model, (changes,), sampler, seed=seeds[1], advance=advance)
+            draws = chains.draws | {"gap": of_gap.draws["gap"]}
+            chains = chains._replace(draws=draws, diverging=chains.diverging | of_gap.diverging)
+        diagnostics = diagnose(chains.draws, chains.diverging)
+        diagnostics.warn(f"the model un up to {history.years[-1]}")
+        return Posterior(history.populations, history.period, periods, first, chains, diagnostics)
+
+    def outlook(self, history: History, settings: Settings) -> Outlook:
+        """Fit the history, and give the medians of the paths. The total of both sexes has no forecast."""
+        if settings.errors != "normal" or not settings.drift_uncertainty:
+            note(
+                "The model un draws its own shocks and parameters, whatever errors and drift_uncertainty are."
+            )
+        series = [*history.sexes, *(["gap"] if {"female", "male"} <= set(history.sexes) else [])]
+        found = np.full((3, len(history.populations), len(series), settings.steps + 1), np.nan)
+        if (posterior := self.posterior(history, settings.seed)) is None:
+            return Outlook(found[0], found[1], found[2], np.full(len(history.populations), Status.TOO_SHORT))
+        *values, status = posterior.outlook(settings)
+        found[:, :, [series.index(name) for name in ("female", "male", "gap") if name in series]] = values
+        status = np.where(posterior.periods.jump_offs == history.years[-1], status, Status.NO_DATA)
+        return Outlook(found[0], found[1], found[2], status)
+
+
+def _note_gains(
+    names: np.ndarray,
+    starts: Int[np.ndarray, "population period"],
+    used: Bool[np.ndarray, "population step"],
+    extreme: Bool[np.ndarray, "population step"],
+) -> None:
+    if extreme.any():
+        low, high = double_logistic.GAIN_BOUNDS
+        places = listing(f"{names[p]} {starts[p, t + 1]}" for p, t in np.argwhere(extreme))
+        note(
+            f"The model un leaves out five-year gains in female e0 below {low:g} or above {high:g}: {places}."
+        )
+    if (count := used.any(axis=1).sum()) < _FEW_POPULATIONS:
+        note(
+            f"The model un learns the pace of gains from many populations. With {count}, its projection "
+            "rests largely on the prior. Fit more together if you can, such as all of the HMD or WPP."
+        )
+
+
+@partial(jax.jit, static_argnames="steps")
+def _simulate(
+    stream: Array, start: Array, first: Array, curve: Array, sd: Array, gap: Any, steps: int
+) -> Float[Array, "sex path step"]:
+    keys = jax.random.split(
+        jax.random.fold_in(jax.random.wrap_key_data(stream[:2], impl="threefry2x32"), stream[2])
+    )
+    female = double_logistic.simulate(keys[0], start[0], curve, sd, steps)
+    if gap is None:
+        return female.T[None]
+    return jnp.stack(
+        [female.T, (female - e0_gap.simulate(keys[1], start[0] - start[1], first, female, gap)).T]
+    )
