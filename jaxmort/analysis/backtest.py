@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jaxmort.analysis.estimation import (
     Items,
@@ -21,9 +20,9 @@ from jaxmort.analysis.estimation import (
     specified,
 )
 from jaxmort.analysis.forecast import checked_settings, whole_number
-from jaxmort.analysis.measure import Measure, series_names, with_gap
+from jaxmort.analysis.measure import Measure, with_gap
 from jaxmort.analysis.rates import table_rates
-from jaxmort.analysis.results import with_status
+from jaxmort.analysis.scores import Observed, observed_in, scores, with_statuses
 from jaxmort.analysis.simulation import Simulation
 from jaxmort.analysis.windows import window_years
 from jaxmort.batch.program import map_items
@@ -33,12 +32,10 @@ from jaxmort.messages import InputError, Note, listing, note, runs
 from jaxmort.models.expectancy import ExpectancyModel, History, Outlook, Settings
 from jaxmort.models.protocol import Model
 from jaxmort.models.registry import name_of
-from jaxmort.numerics.status import LABELS, Status
+from jaxmort.numerics.status import Status
 
 CELLS_AT_ONCE = 2**21
 """The cells of the windows that are fitted together, which bounds the memory of a large grid."""
-
-Observed = Float[np.ndarray, "population series year"]
 
 
 def backtest(
@@ -102,7 +99,7 @@ def backtest(
             else:
                 pieces = _from_rates(tested, source, items, settings, measure, said)
             outlook = _gathered(pieces, (len(items.last), observed.shape[1], settings.steps + 1), advance)
-            tables.append(_scores(name, data, observed, items, outlook, settings, by_horizon))
+            tables.append(scores(name, data, observed, items, outlook, settings, by_horizon))
     if len(named) == len(items.last) == 1 and outlook.status[0] and sentences(said):
         raise InputError(f"No back-test for {' '.join(sentences(said))}")
     for sentence in sentences(said):
@@ -110,7 +107,7 @@ def backtest(
     note_gaps(source.data)
     note_stand_ins(source.prepared, source.data.present)
     frame = pd.concat(tables, ignore_index=True).sort_values("place", kind="stable", ignore_index=True)
-    return _with_status(frame.drop(columns="place"))
+    return with_statuses(frame.drop(columns="place"))
 
 
 def _items(data: Mortality, fitting: Mortality, jump_offs: Any, window: int | None) -> Items:
@@ -200,7 +197,7 @@ def _from_expectancies(
         rows = np.flatnonzero(items.last == last)
         length = (last - items.first[rows].min()) // data.period + 1
         (years,) = window_years(np.array([last]), length, data.period)
-        values = _at(data, observed, items.populations[rows], years[None])[:, : len(data.sexes)]
+        values = observed_in(data, observed, items.populations[rows], years[None])[:, : len(data.sexes)]
         values = np.where(np.isin(years, fitting.years), values, np.nan)
         age = int(data.ages[measure.start])
         yield (
@@ -218,61 +215,3 @@ def _gathered(
             column[rows] = values
         advance(len(rows))
     return whole
-
-
-def _at(data: Mortality, observed: Observed, populations: np.ndarray, years: np.ndarray) -> np.ndarray:
-    """The observed values of each item's population in its years, with the axes (item, series, year)."""
-    position = np.searchsorted(data.years, years).clip(max=len(data.years) - 1)
-    values = observed[populations[:, None], :, position].swapaxes(1, 2)
-    return np.where((data.years[position] == years)[:, None], values, np.nan)
-
-
-def _scores(
-    name: str,
-    data: Mortality,
-    observed: Observed,
-    items: Items,
-    outlook: Outlook,
-    settings: Settings,
-    by_horizon: bool,
-) -> pd.DataFrame:
-    ahead = data.period * np.arange(1, settings.steps + 1)
-    years = items.last[:, None] + ahead
-    actual, status = _at(data, observed, items.populations, years), outlook.status[:, None, None]
-    central, lower, upper = (np.where(status == 0, x[..., 1:], np.nan) for x in outlook[:3])
-    error = central - actual
-    known = ~np.isnan(error)
-    periods = known.sum(axis=-1, keepdims=True)
-
-    def mean(values: np.ndarray) -> np.ndarray:
-        return np.sum(values, axis=-1, where=known, keepdims=True) / np.where(periods > 0, periods, np.nan)
-
-    outside = np.maximum(np.maximum(lower - actual, actual - upper), 0)
-    columns: dict[str, Any] = {
-        "place": items.populations[:, None, None],
-        "population": np.take(data.populations, items.populations)[:, None, None],
-        "model": name,
-        "sex": np.array(series_names(data.sexes))[:, None],
-        "jump_off": items.last[:, None, None],
-    }
-    if by_horizon:
-        columns |= {"horizon": ahead, "year": years[:, None], "observed": actual, "forecast": central}
-        columns |= {"lower": lower, "upper": upper, "error": error, "status": status}
-    else:
-        columns |= {"mae": mean(np.abs(error)), "me": mean(error), "coverage": mean(1 - np.sign(outside))}
-        columns["width"] = mean(upper - lower)
-        columns["interval_score"] = mean(upper - lower + 200 / (100 - settings.level) * outside)
-        columns |= {
-            "periods": periods,
-            "status": np.where((status == 0) & (periods == 0), Status.NO_DATA, status),
-        }
-    cells = np.broadcast_arrays(*columns.values())
-    return pd.DataFrame({key: x.ravel() for key, x in zip(columns, cells, strict=True)})
-
-
-def _with_status(frame: pd.DataFrame) -> pd.DataFrame:
-    """Name the statuses, and say once which windows failed."""
-    keys = ["population", "model", "jump_off"]
-    worst = frame.groupby(keys, sort=False, as_index=False)["status"].max()
-    with_status(worst.rename(columns={"jump_off": "year"}), worst["status"].to_numpy(), "back-test")
-    return frame.assign(status=pd.array(LABELS, dtype="str").take(frame["status"]))
