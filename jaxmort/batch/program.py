@@ -18,9 +18,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmort.batch.devices import choose_devices
 from jaxmort.batch.digest import digest, largest_array, primitives
 from jaxmort.messages import unknown
+from jaxmort.numerics.compiler import cpu_options
 
 PRECISIONS = ("float64", "float32")
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_copy_insertion_use_region_analysis": True}
 # Batched, these can hang on several CPU devices; one item at a time, they do not.
 _LAPACK = {"svd", "eig", "eigh", "qr", "geqrf", "lu", "cholesky", "triangular_solve", "schur", "hessenberg"}
 
@@ -169,7 +169,9 @@ def _compiled(code: _Code, mesh: Mesh) -> Callable[..., Any]:
     sharded = jax.shard_map(
         on_device, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
     )
-    return jax.jit(sharded, compiler_options=_CPU_OPTIONS if mesh.devices[0].platform == "cpu" else None)
+    on_cpu = mesh.devices[0].platform == "cpu"
+    options = cpu_options(xla_cpu_copy_insertion_use_region_analysis=True) if on_cpu else None
+    return jax.jit(sharded, compiler_options=options)
 
 
 def _dtype(column: np.ndarray) -> np.dtype:

@@ -12,6 +12,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
+from jaxmort.numerics.compiler import cpu_options
 from jaxmort.series.observed import Series
 from jaxmort.series.process import Process
 
@@ -80,18 +81,8 @@ def _sharded(kernel: Kernel) -> Callable[..., Process]:
         return kernel(rows, options, used[0])
 
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    return jax.jit(sharded, compiler_options=_compiler_options())
-
-
-@cache
-def _compiler_options() -> dict[str, Any] | None:
-    """XLA's older CPU emitters compile these loops in half the time. A later XLA may not know the option."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options
+    # XLA's older CPU emitters compile these loops in half the time.
+    return jax.jit(sharded, compiler_options=cpu_options(xla_cpu_use_fusion_emitters=False))
 
 
 def _on_devices(kernel: Kernel, rows: np.ndarray, options: Any, multiple: int) -> Process:
