@@ -64,10 +64,10 @@ def gap_effects(
 def checked_schedules(schedules: tuple[Rates, ...], widths: Any) -> tuple[list[ByAge], tuple[float, ...]]:
     """Sets of rates with one shape and dtype, and the widths of their age groups."""
     rates = common_batch(schedules)
-    for given in schedules:
+    for given in rates:
         groups = checked_rates(given, widths, 0, "constant", "total")[1].widths
     is_open = np.isinf(groups)
-    for given in schedules:
+    for given in rates:
         refuse(given, lambda m: (m == 0) & is_open, "An open age group needs a positive rate")
     return rates, groups
 
