@@ -22,7 +22,7 @@ import jaxmort as jm
 from jaxmort.cli import values
 from jaxmort.models import registry
 
-MODELS = [*registry.PRESETS, "sex-ratio:lee-carter"]
+MODELS = [*(name for name in registry.PRESETS if name != "un"), "sex-ratio:lee-carter"]
 WITHOUT_MCMC = {"mfdm": {"draws": 0}}
 JUMP_OFFS = [1980, 1985, 1990, 1995, 2000, 2005]
 
@@ -43,7 +43,12 @@ def copied(data: jm.Mortality, copies: int) -> jm.Mortality:
 def measured(args: argparse.Namespace, copies: int) -> tuple[float, float]:
     """The warm seconds and the peak bytes of one size."""
     warnings.simplefilter("ignore", jm.Note)
-    data = jm.read(args.data, args.populations).regroup(open_age=100).select(years=range(1950, 2021))
+    data = (
+        jm.read(args.data, args.populations)
+        .both_sexes()
+        .regroup(open_age=100)
+        .select(years=range(1950, 2021))
+    )
     data = copied(data, copies)
     models = [registry.model(name, **WITHOUT_MCMC.get(name, {})) for name in args.models]
     run = partial(jm.backtest, data, models, args.jump_offs, args.horizon, paths=args.paths)

@@ -25,7 +25,7 @@ PRESETS: dict[str, tuple[str, dict[str, Any]]] = {
     "un": ("un:UnitedNations", {}),
 }
 # Models that are built on another, their field `prior`, and are named `NAME:PRIOR`.
-ON_A_PRIOR = {"sex-ratio": "sex_ratio:SexRatio"}
+ON_A_PRIOR = {"sex-ratio": "sex_ratio:SexRatio", "apc-skew": "apc_skew:ApcSkew"}
 NAMES = (*PRESETS, *(f"{name}:PRIOR" for name in ON_A_PRIOR))
 
 

@@ -4,7 +4,7 @@ import jaxmort as jm
 from jaxmort.models import registry
 
 
-@pytest.mark.parametrize("name", [*registry.PRESETS, "sex-ratio:coda-country"])
+@pytest.mark.parametrize("name", [*registry.PRESETS, "sex-ratio:coda-country", "apc-skew:naive"])
 def test_a_name_gives_the_model_of_that_name(name):
     model = registry.model(name)
     assert registry.name_of(model) == model.name == name
