@@ -20,7 +20,7 @@ from jaxmort.data.read import read
 from jaxmort.messages import InputError, listing, note, runs, unknown
 from jaxmort.models import double_logistic, e0_gap
 from jaxmort.models.expectancy import History, Settings
-from jaxmort.models.un import Posterior, UnitedNations
+from jaxmort.models.un import Posterior, UnitedNations, sample_posterior
 from jaxmort.numerics.sampling import Diagnostics, to_arviz
 from jaxmort.numerics.status import LABELS
 
@@ -55,7 +55,7 @@ def fit_e0(
     model = UnitedNations(chains, warmup, draws, since)
     observed = _history(history, populations, years, method)
     with progress_bar(len(observed.sexes) * model.sampler().iterations, "Sampling") as advance:
-        posterior = model.posterior(observed, seed, advance)
+        posterior = sample_posterior(model, observed, seed, advance)
     if posterior is None:
         raise InputError(
             f"The history is too short: it has {runs(observed.years, observed.period)}, and the model needs "

@@ -20,8 +20,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxmort.numerics.truncated import normal_mass, stretched, truncated
-
 PARAMETERS = ("delta1", "delta2", "delta3", "delta4", "k", "z")
 PRIOR_MEAN = (13.2183, 40.9121, 9.4620, 22.1044, 2.7478, 0.6270)
 PRIOR_SD = (12.2311, 7.8385, 13.7835, 5.6280, 2.7677, 0.0714)
@@ -93,38 +91,39 @@ def log_sd(at_knots: Float[Array, "knot ..."], e: Float[Array, "..."]) -> Float[
     return value
 
 
-def curves(
-    scores: Float[Array, "6 population"],
-    mean: Float[Array, " 6"],
-    sd: Float[Array, " 6"],
-    lowest: tuple[float, ...],
+def constrained(
+    scores: Float[Array, "6 population"], lowest: tuple[float, ...]
 ) -> tuple[Float[Array, "6 population"], Float[Array, " population"]]:
-    """Parameters that meet every constraint, and the log of their density times the map's Jacobian.
+    """Parameters that meet every constraint, and the log Jacobian of the map from the unbounded scores.
 
-    What the data pin down does not move with the hierarchy: the first three scores are logits of the sum of
-    the Δ, of Δ4's share of it, and of k. The others do, being normal scores of z, of Δ3 given what is left
-    for Δ1 + Δ2 + Δ3, and of Δ1 given what is left for Δ1 + Δ2.
+    Each score is the logit of a share. The first is that of the sum of the Δ in its range, and the next
+    three break the sum into Δ4, Δ3, Δ2 and Δ1. So what the data pin down best, the levels at which gains
+    fall off, has scores of its own. The last two are the shares of k and z in their ranges.
     """
-    low, high = jnp.array(lowest, mean.dtype), jnp.array(HIGHEST, mean.dtype)
-    above, variance = mean - low, sd**2  # From here on each Δ is measured from its lower bound.
-    total, by_total = stretched(scores[0], 0, HIGHEST_SUM - sum(lowest))
-    d4, by_d4 = stretched(scores[1], 0, total)
-    k, by_k = stretched(scores[2], 0, HIGHEST[4])
-    z, z_mass = truncated(scores[3], mean[5], sd[5], 0, HIGHEST[5])
+    share, room = lax.logistic(scores), HIGHEST_SUM - sum(lowest)
+    rest = 1 - share
+    four = room * share[0]
+    three = four * rest[1]
+    two = three * rest[2]
+    above = [two * rest[3], two * share[3], three * share[2], four * share[1]]
+    values = jnp.stack([*above, HIGHEST[4] * share[4], HIGHEST[5] * share[5]])
+    # The Jacobian is a product of powers of the shares; log(share) - score is log(1 - share).
+    of_share, of_rest = (
+        jnp.array(x, scores.dtype)[:, None] for x in ((4, 1, 1, 1, 1, 1), (1, 3, 2, 1, 1, 1))
+    )
+    log_jacobian = jnp.sum((of_share + of_rest) * jnp.log(share) - of_rest * scores, axis=0)
+    return jnp.array(lowest, scores.dtype)[:, None] + values, log_jacobian
 
-    def part(score: Array, i: int, among: int, left: Array) -> tuple[Array, Array]:
-        share = variance[i] / variance[:among].sum()
-        centre = above[i] + share * (left - above[:among].sum())
-        return truncated(score, centre, sd[i] * jnp.sqrt(1 - share), 0, left)
 
-    left, left_variance = total - d4, variance[:3].sum()
-    d3, d3_mass = part(scores[4], 2, 3, left)
-    d1, d1_mass = part(scores[5], 0, 2, left - d3)
-    squares = (left - above[:3].sum()) ** 2 / left_variance + (d4 - above[3]) ** 2 / variance[3]
-    squares += (k - mean[4]) ** 2 / variance[4] + jnp.sum(scores[3:] ** 2, axis=0)
-    constant = jnp.sqrt(left_variance) * sd[3] * sd[4] * normal_mass(mean, sd, low, high).prod()
-    weight = by_total * by_d4 * by_k * z_mass * d3_mass * d1_mass / constant
-    return low[:, None] + jnp.stack([d1, left - d3 - d1, d3, d4, k, z]), jnp.log(weight) - squares / 2
+def _log_prior(
+    values: Float[Array, "6 population"], mean: Array, sd: Array, lowest: tuple[float, ...]
+) -> Array:
+    """Of normals that are each truncated to their bounds, summed, and up to a constant."""
+    below, above = lax.erf(
+        (jnp.array([lowest, HIGHEST], mean.dtype) - mean[None]) / (math.sqrt(2) * sd[None])
+    )
+    squares = jnp.sum((values - mean[:, None]) ** 2, axis=1) / sd**2
+    return -jnp.sum(squares / 2 + values.shape[1] * jnp.log(sd * (above - below)))
 
 
 def model(gains: Gains) -> None:
@@ -136,10 +135,11 @@ def model(gains: Gains) -> None:
         return numpyro.sample(name, dist.Normal().expand(shape).mask(False))
 
     mean, sd, tau = (jnp.array(x, gains.level.dtype) for x in (PRIOR_MEAN, PRIOR_SD, PRIOR_SPREAD))
-    world, of_world = curves(free("world_score", 6)[:, None], mean, sd, WORLD_LOWEST)
+    world, jacobian = constrained(free("world_score", 6)[:, None], WORLD_LOWEST)
+    numpyro.factor("of_world", _log_prior(world, mean, sd, WORLD_LOWEST) + jacobian.sum())
     spread = tau * lax.rsqrt(numpyro.sample("precision", dist.Gamma(2.0).expand([6])))
-    curve, of_curves = curves(free("score", 6, len(gains.populations)), world[:, 0], spread, LOWEST)
-    numpyro.factor("hierarchy", of_world.sum() + of_curves.sum())
+    curve, jacobian = constrained(free("score", 6, len(gains.populations)), LOWEST)
+    numpyro.factor("of_curves", _log_prior(curve, world[:, 0], spread, LOWEST) + jacobian.sum())
 
     at_knots = free("log_sd", len(KNOTS))
     numpyro.factor("smoothness", -(at_knots[-1] ** 2 + jnp.sum((jnp.diff(at_knots) / _KNOT_STEP) ** 2)) / 2)

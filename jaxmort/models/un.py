@@ -102,45 +102,6 @@ class UnitedNations(ExpectancyModel):
         """How each of the two models is sampled."""
         return Sampler(self.chains, self.warmup, self.draws, acceptance=0.9, depth=8)
 
-    def posterior(
-        self, history: History, seed: int, advance: Callable[[int], None] = lambda count: None
-    ) -> Posterior | None:
-        """Sample both models; None if the history has fewer than two five-year gains to learn from."""
-        whole_number("seed", seed, 0)
-        periods, names = five_year_periods(history), np.array(history.populations)
-        early = (periods.starts < self.since) & ~np.isnan(periods.values[:, 0])
-        values = np.where(early[:, None], np.nan, periods.values)
-        female, gain = values[:, 0], np.diff(values[:, 0])
-        low, high = double_logistic.GAIN_BOUNDS
-        extreme = (gain < low) | (gain > high)
-        gain[extreme] = np.nan
-        if early.any():
-            places = listing(names[early.any(axis=1)])
-            note(f"The model un leaves out the periods before since={self.since}: {places}.")
-        if np.count_nonzero(~np.isnan(gain)) < _FEWEST_GAINS or np.isnan(np.diff(values.sum(axis=1))).all():
-            return None
-        _note_gains(names, periods.starts, ~np.isnan(gain), extreme)
-
-        sampler, seeds = self.sampler(), np.random.SeedSequence(seed).generate_state(2).tolist()
-        starts = double_logistic.starts(len(names), self.chains, seed)
-        gains = double_logistic.pack(female[:, :-1], gain)
-        chains = sample(
-            double_logistic.model, (gains,), sampler, seed=seeds[0], starts=starts, advance=advance
-        )
-        chains = chains._replace(draws={site: chains.draws[site] for site in SITES})
-        distance = np.where(np.isnan(periods.values[:, 0]), np.inf, np.abs(periods.starts - _GAP_FROM))
-        first = periods.values[np.arange(len(names)), 0, distance.argmin(axis=1)]
-        if values.shape[1] == 2:
-            gap = female - values[:, 1]
-            recent = np.where(periods.starts >= _GAP_FROM, gap, np.nan)
-            changes = e0_gap.changes(first, female, gap if np.isnan(np.diff(recent)).all() else recent)
-            of_gap = sample(e0_gap.model, (changes,), sampler, seed=seeds[1], advance=advance)
-            draws = chains.draws | {"gap": of_gap.draws["gap"]}
-            chains = chains._replace(draws=draws, diverging=chains.diverging | of_gap.diverging)
-        diagnostics = diagnose(chains.draws, chains.diverging)
-        diagnostics.warn(f"the model un up to {history.years[-1]}")
-        return Posterior(history.populations, history.period, periods, first, chains, diagnostics)
-
     def outlook(self, history: History, settings: Settings) -> Outlook:
         """Fit the history, and give the medians of the paths. The total of both sexes has no forecast."""
         if settings.errors != "normal" or not settings.drift_uncertainty:
@@ -149,12 +110,50 @@ class UnitedNations(ExpectancyModel):
             )
         series = [*history.sexes, *(["gap"] if {"female", "male"} <= set(history.sexes) else [])]
         found = np.full((3, len(history.populations), len(series), settings.steps + 1), np.nan)
-        if (posterior := self.posterior(history, settings.seed)) is None:
+        if (posterior := sample_posterior(self, history, settings.seed)) is None:
             return Outlook(found[0], found[1], found[2], np.full(len(history.populations), Status.TOO_SHORT))
         *values, status = posterior.outlook(settings)
         found[:, :, [series.index(name) for name in ("female", "male", "gap") if name in series]] = values
         status = np.where(posterior.periods.jump_offs == history.years[-1], status, Status.NO_DATA)
         return Outlook(found[0], found[1], found[2], status)
+
+
+def sample_posterior(
+    model: UnitedNations, history: History, seed: int, advance: Callable[[int], None] = lambda count: None
+) -> Posterior | None:
+    """Sample both models; None if the history has fewer than two five-year gains to learn from."""
+    whole_number("seed", seed, 0)
+    periods, names = five_year_periods(history), np.array(history.populations)
+    early = (periods.starts < model.since) & ~np.isnan(periods.values[:, 0])
+    values = np.where(early[:, None], np.nan, periods.values)
+    female, gain = values[:, 0], np.diff(values[:, 0])
+    low, high = double_logistic.GAIN_BOUNDS
+    extreme = (gain < low) | (gain > high)
+    gain[extreme] = np.nan
+    if early.any():
+        places = listing(names[early.any(axis=1)])
+        note(f"The model un leaves out the periods before since={model.since}: {places}.")
+    if np.count_nonzero(~np.isnan(gain)) < _FEWEST_GAINS or np.isnan(np.diff(values.sum(axis=1))).all():
+        return None
+    _note_gains(names, periods.starts, ~np.isnan(gain), extreme)
+
+    sampler, seeds = model.sampler(), np.random.SeedSequence(seed).generate_state(2).tolist()
+    starts = double_logistic.starts(len(names), model.chains, seed)
+    gains = double_logistic.pack(female[:, :-1], gain)
+    chains = sample(double_logistic.model, (gains,), sampler, seed=seeds[0], starts=starts, advance=advance)
+    chains = chains._replace(draws={site: chains.draws[site] for site in SITES})
+    distance = np.where(np.isnan(periods.values[:, 0]), np.inf, np.abs(periods.starts - _GAP_FROM))
+    first = periods.values[np.arange(len(names)), 0, distance.argmin(axis=1)]
+    if values.shape[1] == 2:
+        gap = female - values[:, 1]
+        recent = np.where(periods.starts >= _GAP_FROM, gap, np.nan)
+        changes = e0_gap.changes(first, female, gap if np.isnan(np.diff(recent)).all() else recent)
+        of_gap = sample(e0_gap.model, (changes,), sampler, seed=seeds[1], advance=advance)
+        draws = chains.draws | {"gap": of_gap.draws["gap"]}
+        chains = chains._replace(draws=draws, diverging=chains.diverging | of_gap.diverging)
+    diagnostics = diagnose(chains.draws, chains.diverging)
+    diagnostics.warn(f"the model un up to {history.years[-1]}")
+    return Posterior(history.populations, history.period, periods, first, chains, diagnostics)
 
 
 def _note_gains(
