@@ -1,7 +1,7 @@
-"""Modified Lee-Carter rates for 155 countries x 1,000 trajectories x 17 periods x 2 sexes, to their quantiles.
+"""Modified Lee-Carter rates for 155 countries x 1,000 trajectories x 17 periods x 2 sexes.
 
 Run: python benchmarks/speed_projection.py WPP_FOLDER
-The trajectories are synthetic: random walks around the UN's medians. NumPy is timed on some of the countries.
+The trajectories are synthetic: random walks around the UN's medians. NumPy is timed on some countries.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import resource
 import sys
 import tracemalloc
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -90,8 +91,8 @@ def numpy_bisection(a: np.ndarray, b: np.ndarray, floor: np.ndarray, target: np.
     return logs, np.vstack([rates[: SHOWN - 1], 1 / at_100])
 
 
-def numpy_quantiles(start: list[np.ndarray], e0: np.ndarray) -> np.ndarray:
-    """The median and 80% bounds for one country, whose targets have the shape (sex, step x path)."""
+def numpy_rates(start: list[np.ndarray], e0: np.ndarray) -> np.ndarray:
+    """The rates of one country, whose targets have the shape (sex, step x path)."""
     (a, present, ultimate), rates = start, np.empty((2, SHOWN, e0.shape[1]))
     for first in range(0, e0.shape[1], BLOCK):
         block = e0[:, first : first + BLOCK]
@@ -102,7 +103,12 @@ def numpy_quantiles(start: list[np.ndarray], e0: np.ndarray) -> np.ndarray:
         for sex in range(2):
             logs, rates[sex, :, first : first + BLOCK] = numpy_bisection(a[sex], b, floor, block[sex], sex)
             floor = np.where(block[0] > block[1], logs[SHOWN:], -np.inf)
-    by_path = rates.reshape(2, SHOWN, -1, PATHS)
+    return rates.reshape(2, SHOWN, -1, PATHS)
+
+
+def numpy_quantiles(start: list[np.ndarray], e0: np.ndarray) -> np.ndarray:
+    """Their median and 80% bounds."""
+    by_path = numpy_rates(start, e0)
     by_path.sort()
     ranks, weights = np.divmod(np.array([0.5, 0.1, 0.9]) * (PATHS - 1), 1)
     below, above = by_path[..., ranks.astype(int)], by_path[..., ranks.astype(int) + 1]
@@ -136,34 +142,41 @@ def main() -> None:
     ]
     theirs = np.array([numpy_quantiles(*task) for task in tasks])
     same = ours[["rate", "rate_lower", "rate_upper"]].to_numpy().reshape(count, *theirs.shape[1:])[subset]
-    apart = np.abs(same / theirs - 1).max()
+    all_met = ours["paths"].to_numpy().reshape(count, *theirs.shape[1:-1])[subset] == PATHS
+    apart = np.abs(same / theirs - 1)[all_met].max()
     assert apart < 1e-5, apart
     tracemalloc.start()
     numpy_quantiles(*tasks[0])
     numpy_peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
 
-    baseline = f"NumPy bisection, scaled from {len(subset)} countries"
-    contenders = {
-        "jaxmort": lambda: jm.project(data, targets).rates(),
-        baseline: lambda: [numpy_quantiles(*t) for t in tasks],
-    }
-    seconds = race(contenders, rounds=2)
-    seconds[baseline] *= count / len(subset)
-    print_ratios(
-        f"{count} countries x {PATHS:,} trajectories x {e0.shape[2]} periods x 2 sexes", seconds, first_call
+    def compare(title: str, whole: Callable[[], object], of_one: Callable[..., np.ndarray]) -> None:
+        baseline = f"NumPy bisection, scaled from {len(subset)} countries"
+        seconds = race(
+            {"jaxmort": whole, baseline: lambda: [of_one(*task).shape for task in tasks]}, rounds=2
+        )
+        seconds[baseline] *= count / len(subset)
+        print_ratios(title, seconds)
+
+    print(f"{count} countries x {PATHS:,} trajectories x {e0.shape[2]} periods x 2 sexes")
+    projection = jm.project(data, targets)
+    compare(
+        "The rates of every path", lambda: [part.rates.shape for part in projection.rate_paths()], numpy_rates
     )
-    misses = jm.project(data, targets).targets()["miss"].abs()
-    print(
-        f"  Of {len(misses):,} targets, {(~(misses <= TOLERANCE)).sum()} are missed by over 1e-8 years; the worst by {misses.max():.1e}."
+    compare(
+        "From the table of targets to quantiles", lambda: jm.project(data, targets).rates(), numpy_quantiles
     )
+    print(f"\n  jaxmort's first call, which compiles: {first_call:.1f} s")
+    checked = data.select(populations=[data.populations[p] for p in subset])
+    misses = jm.project(checked, targets).targets()["miss"].abs()
+    print(f"  Of the {len(misses):,} targets of NumPy's countries, {misses.isna().sum()} are out of reach,")
+    print(f"  and the others are missed by at most {misses.max():.1e} years.")
     print(f"  The two sets of quantiles differ by at most {apart:.1e} of a rate.")
     print(
         f"  Peak memory: {peak / 1e6:,.0f} MB, of which {before / 1e6:,.0f} MB held Python and the targets."
     )
-    print(
-        f"  NumPy's work on one country takes {numpy_peak / 1e6:,.0f} MB; all paths' rates would take {e0.size * SHOWN * 8e-6:,.0f} MB."
-    )
+    print(f"  NumPy's work on one country takes {numpy_peak / 1e6:,.0f} MB.")
+    print(f"  All paths' rates would take {e0.size * SHOWN * 8e-6:,.0f} MB.")
 
 
 if __name__ == "__main__":

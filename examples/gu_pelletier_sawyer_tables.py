@@ -1,4 +1,4 @@
-"""Gu, Pelletier and Sawyer (2017), Tables 1, 2, A2 and A3: crossovers and jumps in 155 countries' projections.
+"""Gu, Pelletier and Sawyer (2017), Tables 1, 2, A2 and A3: crossovers and jumps in 155 countries.
 
 The column `wpp` is the UN's own projection. The paper's PMD is blended towards model life tables, but it
 does not say which country has which family: --family blends all towards one.

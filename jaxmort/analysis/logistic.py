@@ -25,7 +25,7 @@ class Binomials(NamedTuple):
 
 
 class Logistic(NamedTuple):
-    """The estimates, with standard errors from the observed information. `loglik` is that of single trials."""
+    """The estimates, with errors from the observed information. `loglik` is that of single trials."""
 
     coefficients: Float[np.ndarray, " term"]
     errors: Float[np.ndarray, " term"]

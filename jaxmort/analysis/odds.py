@@ -132,8 +132,6 @@ def _regress(counts: pd.DataFrame, references: dict[str, str]) -> Odds:
     for key, ratio in (limits | dict.fromkeys(bases, 1.0)).items():
         estimates.loc[key, "odds_ratio"] = ratio
     if len(aliased := estimates.index[estimates["odds_ratio"].isna()]):
-        note(
-            f"Some classes cannot be told from the others, and have no ratio: {listing(map(' '.join, aliased))}."
-        )
+        note(f"Classes that cannot be told from others have no ratio: {listing(map(' '.join, aliased))}.")
     result = estimates.assign(p_value=2 * ndtr(-np.abs(b / error))).join(result.astype(int)).reset_index()
     return Odds(result, float(fit.sigma**2 / (fit.sigma**2 + np.pi**2 / 3)), float(fit.loglik))

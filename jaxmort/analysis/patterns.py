@@ -28,7 +28,7 @@ class _Declines(NamedTuple):
 def estimate_patterns(data: Mortality, *, least: int = 20) -> Patterns:
     """Patterns of decline by level of e0, from 50-55 to 105-110, and the regression of male on female rates.
 
-    The data is pooled into five-year periods and abridged ages up to 100+. At each level with at least `least`
+    The data is pooled into five-year periods and abridged ages up to 100+. At each level with `least` or more
     pairs of successive periods in which e0 rose into it, rho(x) is the median fall in the log rate, smoothed
     over age by a cubic spline. Higher levels follow each age's least-squares line through those, and lower
     ones repeat the lowest. Negative values become 0, and every pattern sums to 1.
@@ -75,7 +75,7 @@ def _patterns(declines: _Declines, least: int, sex: str) -> Float[np.ndarray, "l
     seen = members.sum(axis=1) >= max(least, 1)
     if seen.sum() < 2:
         raise InputError(
-            f"The {sex} patterns need two levels of e0 with {least} rises each, and the data has {seen.sum()}. "
+            f"The {sex} patterns need two levels of e0 with {least} rises each; the data has {seen.sum()}. "
             "Add populations or years, or lower least=."
         )
     medians = np.array([np.median(declines.falls[level], axis=0) for level in members[seen]])

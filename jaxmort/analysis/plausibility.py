@@ -20,7 +20,7 @@ _ROUNDING = 1 + 1e-12
 
 
 def crossovers_and_jumps(forecast: Any, by: str | Sequence[str] = "population") -> pd.DataFrame:
-    """The per cent of cells with each event: the columns of `by`, crossovers, jumps_female, jumps_male, cells.
+    """The per cent of cells with each event: `by`'s columns, crossovers, jumps_female, jumps_male, cells.
 
     Args:
         forecast: a forecast, a projection, or a Mortality in which each population's first period is the
@@ -43,10 +43,10 @@ def crossovers_and_jumps(forecast: Any, by: str | Sequence[str] = "population") 
 
 
 def best_methods(forecasts: Mapping[str, Any], *, jump_weight: float = 1) -> pd.DataFrame:
-    """Each population's best method: population, method, crossovers, jumps_female, jumps_male, score, dominant.
+    """The best methods: population, method, crossovers, jumps_female, jumps_male, score, dominant.
 
-    The score, of which the least wins, is crossovers + `jump_weight` x the sum of both sexes' jumps. `dominant`
-    says that no other method does better on either count. A method that lacks some of the cells that another
+    The score, of which the least wins, is crossovers + `jump_weight` x the sum of both sexes' jumps.
+    `dominant` says that no other method does better on either count. A method that lacks cells that another
     has is passed over, and a tie goes to the first.
     """
     if not isinstance(forecasts, Mapping):
@@ -56,9 +56,7 @@ def best_methods(forecasts: Mapping[str, Any], *, jump_weight: float = 1) -> pd.
     table = crossovers_and_jumps(forecasts)
     whole = table["cells"] == table.groupby("population")["cells"].transform("max")
     if not whole.all():
-        note(
-            f"{(~whole).sum():,} forecasts have fewer cells than their population's others, and are passed over."
-        )
+        note(f"{(~whole).sum():,} forecasts are passed over, for lacking cells that others have.")
     counts = pd.DataFrame(
         {"crossovers": table["crossovers"], "jumps": table["jumps_female"] + table["jumps_male"]}
     )[whole]

@@ -46,13 +46,13 @@ def project(
     Args:
         data: both sexes, in single or abridged ages from birth to an open group at 80 or above.
         targets: a table or file of population, year, e_female, e_male and optionally path; or a WPP folder.
-        method: `"mlc1"`, `"mlc2"` or `"mlc3"`, modified Lee-Carter from the last period, that period smoothed,
-            or the mean of all; `"pmd"` or `"pmd-coherent"`, patterns of mortality decline.
+        method: `"mlc1"`, `"mlc2"` or `"mlc3"`, modified Lee-Carter from the last period, that period
+            smoothed, or the mean of all; `"pmd"` or `"pmd-coherent"`, patterns of mortality decline.
         baseline, smooth: override the method's own: average this many of the last periods, or `"all"`; and
             whether to smooth the result over age.
         patterns: a folder of the UN's patterns, or what `estimate_patterns` gives. By default jaxmort's own.
         interpolate: take the pattern between two levels of e0, not the nearest.
-        sex_ratio: keep male rates at or above a `"regression"` on female ones below 60, or the `"female"` ones.
+        sex_ratio: a floor under male rates: a `"regression"` on female ones below 60, or the `"female"` ones.
         blend, family: model life tables to blend towards, and which family of them.
         extend: give Lee-Carter's rates up to 130+, not in the data's age groups.
     """
@@ -81,7 +81,7 @@ def project_rates(
 ) -> Projected:
     """`project` for arrays, under `jit`, `vmap` and `grad`. Females come first, and leading axes broadcast.
 
-    `.rates` has shape (*batch, 2, step, age); `.miss` (e0 less its target) and `.status` have no age axis.
+    `.rates` has shape (*batch, 2, step, age), and `.status` (*batch, 2, step).
     """
     chosen = method_for(np.asarray(ages), method, **options)
     past, e0 = floats(rates), floats(targets)
@@ -146,7 +146,7 @@ def _used(present: Bool[np.ndarray, " year"], method: Method, whose: str) -> Boo
     lee_carter = method.rules.patterns is None
     if present.sum() < (needed := max(method.baseline or 1, 1 + lee_carter)):
         raise InputError(
-            f"{whose}: {method.name} with this baseline needs {needed} periods, but the data has {present.sum()}."
+            f"{whose}: {method.name} with this baseline needs {needed} periods, not {present.sum()}."
         )
     averaged = present & (np.cumsum(present[::-1])[::-1] <= (method.baseline or len(present)))
     return np.stack([present if lee_carter else averaged, averaged])
@@ -166,6 +166,6 @@ def _check_rates(data: Mortality, known: Bool[np.ndarray, "population year"], gr
         )
         raise InputError(
             f"{data.populations[p]}, {data.sexes[s]}, {data.years[y]}, age {data.ages[a]}: the rate is {cause} "
-            f"(cells at fault: {bad.sum():,}). Pool the data into abridged ages, longer periods or a lower "
-            "open_age, or select other years."
+            f"(cells at fault: {bad.sum():,}). Pool the data into abridged ages, longer periods or a "
+            "lower open_age, or select other years."
         )

@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from jaxmort.batch.program import Program
 from jaxmort.batch.progress import progress_bar
 from jaxmort.data.mortality import Mortality
 from jaxmort.data.targets import Targets
+from jaxmort.lifetable.table import life_expectancy
 from jaxmort.messages import InputError, listing, runs
 from jaxmort.numerics.status import LABELS
 from jaxmort.projection.grid import Grid
@@ -26,6 +27,14 @@ from jaxmort.projection.rates import Projected, run
 from jaxmort.projection.start import Start, extended
 
 LANES = 256
+ROWS_AT_ONCE = 4
+"""For each device: enough to keep it busy while the last population's paths are sorted."""
+
+
+class _Quantiles(NamedTuple):
+    values: Float[np.ndarray, "share population sex step age"]
+    met: Int[np.ndarray, "population sex step"]
+    status: Int[np.ndarray, "population sex step"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,33 +49,41 @@ class Projection:
     def rates(self, *, level: float = 80) -> pd.DataFrame:
         """One row a cell: population, sex, year, age, rate, status.
 
-        With paths, `rate` is their median, and rate_lower and rate_upper bound the central `level` per cent.
-        If any path misses its target, that sex and year have no rates.
+        With paths, `rate` is the median of those that meet their target, `paths` counts them, and rate_lower
+        and rate_upper bound the central `level` per cent. The status is `ok` only if all do.
         """
         if not (isinstance(level, numbers.Real) and 1 <= float(level) < 100):
             raise InputError(f"The level is a percentage from 1 to below 100, such as 80, not {level!r}.")
-        if self._targets.paths is None:
-            values, status = self._median
-        else:
-            values, status = self._quantiles([0.5, 0.5 - level / 200, 0.5 + level / 200])
+        single = self._targets.paths is None
+        values, met, status = (
+            self._median if single else self._quantiles([0.5, 0.5 - level / 200, 0.5 + level / 200])
+        )
         ages = self._method.grid.starts[: values.shape[-1]]
-        frame = self._labels(status, len(ages)).assign(age=np.tile(ages, status.size))
-        columns = {
-            name: x.ravel() for name, x in zip(("rate", "rate_lower", "rate_upper"), values, strict=False)
-        }
-        return frame.assign(**columns, status=pd.array(LABELS, dtype="str").take(status.repeat(len(ages))))
+        columns = {"age": np.tile(ages, status.size)}
+        columns |= zip(("rate", "rate_lower", "rate_upper"), values.reshape(len(values), -1), strict=False)
+        columns |= {} if single else {"paths": met.repeat(len(ages))}
+        labels = pd.array(LABELS, dtype="str").take(status.repeat(len(ages)))
+        return self._labels(status, len(ages)).assign(**columns, status=labels)
 
     def targets(self) -> pd.DataFrame:
-        """One row a target: population, sex, year, (path,) target, miss (e0 less the target), status."""
+        """One row a target: population, sex, year, (path,) target, miss, status.
+
+        `miss` is the life expectancy of the rates, by `life_expectancy`, less the target.
+        """
         paths, wanted = self._targets.paths, self._targets.values.transpose(0, 3, 2, 1)
-        results = [
-            (x.miss.swapaxes(0, 1).copy(), x.status.swapaxes(0, 1).copy()) for x in self._populations()
-        ]
-        miss, status = map(np.array, zip(*results, strict=True))
+        table: dict[str, Any] = {
+            "widths": np.diff(self._method.grid.ages[: self._method.grid.shown], append=np.inf),
+            "method": "un",
+        }
+        found, status = np.empty(wanted.shape), np.empty(wanted.shape, int)
+        for p, (rates, own) in enumerate(self._populations()):
+            status[p] = own.swapaxes(0, 1)
+            for s, sex in enumerate(self.data.sexes):
+                found[p, s] = life_expectancy(rates[:, s].swapaxes(1, 2).copy(), sex=sex, **table)
         frame = self._labels(status[..., 0], status.shape[-1])
         if paths is not None:
             frame["path"] = np.tile(paths, len(frame) // len(paths))
-        frame = frame.assign(target=wanted.ravel(), miss=miss.ravel())
+        frame = frame.assign(target=wanted.ravel(), miss=(found - wanted).ravel())
         return with_status(frame, status.ravel(), "rates", partial=True)
 
     def to_mortality(self) -> Mortality:
@@ -82,7 +99,7 @@ class Projection:
             years=np.append(data.years[-1], self._targets.years),
             ages=ages,
             widths=np.diff(ages, append=np.inf),
-            rates=np.concatenate([last, self._median[0][0]], axis=2),
+            rates=np.concatenate([last, self._median.values[0]], axis=2),
             period=data.period,
         )
 
@@ -103,29 +120,34 @@ class Projection:
 
     def __repr__(self) -> str:
         years, paths, _ = self._targets
-        count = "" if paths is None else f"; {len(paths):,} paths"
-        return f"Projection({self._method.name}; {listing(self.data.populations)}; {runs(years, self.data.period)}{count})"
+        parts = [self._method.name, listing(self.data.populations), runs(years, self.data.period)]
+        return f"Projection({'; '.join(parts if paths is None else [*parts, f'{len(paths):,} paths'])})"
 
     @cached_property
-    def _median(self) -> tuple[np.ndarray, np.ndarray]:
+    def _median(self) -> _Quantiles:
         return self._quantiles([0.5])
 
-    def _quantiles(
-        self, shares: list[float]
-    ) -> tuple[Float[np.ndarray, "share population sex step age"], Int[np.ndarray, "population sex step"]]:
-        count = self._targets.values.shape[1]
-        position = np.array(shares) * (count - 1)
-        below, above = np.floor(position).astype(int), np.ceil(position).astype(int)
-        values, statuses = [], []
-        for rates, _, status in self._populations():
-            rates.sort()
-            found = rates[..., below] + (position - below) * (rates[..., above] - rates[..., below])
-            statuses.append(status.max(axis=-1).T)
-            values.append(np.where(statuses[-1][..., None] == 0, found.transpose(3, 1, 0, 2), np.nan))
-        status = np.array(statuses)
+    def _quantiles(self, shares: list[float]) -> _Quantiles:
+        each = []
+        for rates, status in self._populations():
+            rates.sort()  # The NaN of unmet targets go last.
+            met = np.sum(status == 0, axis=-1)
+            position = np.array(shares) * np.maximum(met - 1, 0)[..., None, None]
+            below, above = (
+                np.take_along_axis(rates, to(position).astype(int), -1) for to in (np.floor, np.ceil)
+            )
+            each.append(
+                ((below + position % 1 * (above - below)).transpose(3, 1, 0, 2), met.T, status.max(axis=-1).T)
+            )
+        values, met, status = map(np.array, zip(*each, strict=True))
         if status.any():
-            with_status(self._labels(status), status.ravel(), "rates", partial=True)
-        return np.stack(values, axis=1), status
+            what = (
+                "rates"
+                if self._targets.paths is None
+                else "rates on some paths, which the quantiles leave out,"
+            )
+            with_status(self._labels(status), status.ravel(), what, partial=True)
+        return _Quantiles(values.swapaxes(0, 1), met, status)
 
     def _labels(self, cells: Int[np.ndarray, "population sex step"], repeats: int = 1) -> pd.DataFrame:
         p, s, t = np.indices(cells.shape).reshape(3, -1).repeat(repeats, axis=1)
@@ -138,7 +160,7 @@ class Projection:
         _, count, steps, _ = self._targets.values.shape
         shape = (steps, 2, self._method.grid.shown, count)
         check_memory(count, 8 * int(np.prod(shape)), "Give fewer paths, or take them from rate_paths().")
-        held = Projected(np.empty(shape), np.empty((steps, 2, count)), np.empty((steps, 2, count), np.int32))  # type: ignore[arg-type]
+        held = Projected(np.empty(shape), np.empty((steps, 2, count), np.int32))  # type: ignore[arg-type]
         for _, first, part in self._parts():
             end = first + part.status.shape[-1]
             for whole, values in zip(held, part, strict=True):
@@ -163,7 +185,7 @@ class Projection:
         leaves, structure = jax.tree.flatten(take(np.arange(1)))
         shapes = tuple((x.shape, x.dtype) for x in leaves)
         program = _program(self._method.grid, structure, shapes, jax.config.jax_enable_x64)
-        size, rows, item = len(program.devices) * program.block, -(-total // LANES), 0
+        size, rows, item = len(program.devices) * ROWS_AT_ONCE, -(-total // LANES), 0
         chunks = (take(np.arange(first, min(first + size, rows))) for first in range(0, rows, size))
         with progress_bar(total, "Projecting", show=None if rows > 64 else False) as advance:
             for results in program.run(chunks, size):
@@ -182,7 +204,7 @@ class Projection:
 @lru_cache(maxsize=16)
 def _program(grid: Grid, structure: Any, shapes: Any, x64: bool) -> Program:
     example = jax.tree.unflatten(structure, [np.empty(*shape) for shape in shapes])
-    program = Program(lambda row: run(*row, grid), example)
-    # A row is a block of lanes already.
-    program.block = 1 if program.devices[0].platform == "cpu" else 64
+    # A row is a block of lanes already, and `vmap` would make it take both branches of every condition.
+    program = Program(jax.custom_batching.sequential_vmap(lambda row: run(*row, grid)), example)
+    program.block = 1
     return program

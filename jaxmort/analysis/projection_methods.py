@@ -120,7 +120,7 @@ def _model_on(grid: Grid, table: pd.DataFrame) -> ByLevel:
     ages, count = table.loc["female"].index.to_numpy(), len(grid.ages)
     if tuple(ages[:count]) != grid.ages:
         raise InputError(
-            f"The model life table's age groups start at {runs(ages)}, but the projection's at {runs(grid.ages)}. "
+            f"The model life table's ages are {runs(ages)}, but the projection's are {runs(grid.ages)}. "
             "Pool the data's ages, or give a table that has them all."
         )
     values = []

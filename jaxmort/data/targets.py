@@ -86,7 +86,7 @@ def _populations(table: Table, roles: dict[str, int], data: Mortality) -> Int[np
     if "population" not in roles:
         if len(data.populations) > 1:
             raise InputError(
-                f"{table.source} has no population column, but the data has {listing(data.populations)}. Add one."
+                f"{table.source} needs a population column, to tell apart {listing(data.populations)}."
             )
         return np.zeros(len(table.positions), int)
     codes, names = table.coded(roles["population"], labels.parse_name)
@@ -110,8 +110,9 @@ def _steps(table: Table, column: int, data: Mortality) -> Int[np.ndarray, " row"
     if wrong.any() or steps.max() < 0 or not np.isin(np.arange(steps.max()), steps).all():
         place = table.place(int(np.argmax(wrong[codes]))) if wrong.any() else table.source
         raise InputError(
-            f"{place}: the targets' years are {runs(starts)}, but the data's last period starts in {last}. Give "
-            f"targets for {last + period}, {last + 2 * period} and so on with no gap, or select or pool the data's years."
+            f"{place}: the targets' years are {runs(starts)}, but the data's last period starts in {last}. "
+            f"Give targets for {last + period}, {last + 2 * period} and so on with no gap, or select or pool "
+            "the data's years."
         )
     if (steps < 0).any():
         note(f"The targets for {last} are left out, because that is the data's last period.")
@@ -127,7 +128,8 @@ def _path_number(text: str) -> int:
 def _uneven(table: Table, cell: np.ndarray, counts: np.ndarray, data: Mortality, axes: Targets) -> InputError:
     first = int(np.argmax(counts > 1) if counts.max() > 1 else np.argmin(counts))
     p, path, step = np.unravel_index(first, counts.shape)
-    which = f"{data.populations[p]}{'' if axes.paths is None else f', path {axes.paths[path]}'}, {axes.years[step]}"
+    whose = data.populations[p] + ("" if axes.paths is None else f", path {axes.paths[path]}")
+    which = f"{whose}, {axes.years[step]}"
     if counts.max() > 1:
         place = table.place(np.flatnonzero(cell == first)[1])
         return InputError(

@@ -134,16 +134,16 @@ def _rho(file: File) -> pd.DataFrame:
     table, roles = load_columns(file, {"age": ("age",)})
     levels: dict[float | str, int] = {}
     for position, name in enumerate(table.names):
-        if match := re.fullmatch(r"X?(\d+(?:[.,]\d+)?)", name.strip()):
-            if levels.setdefault(float(match[1].replace(",", ".")), position) != position:
-                raise InputError(f"{file} has two columns named {name}. Remove one.")
+        match = re.fullmatch(r"X?(\d+(?:[.,]\d+)?)", name.strip())
+        if match and levels.setdefault(float(match[1].replace(",", ".")), position) != position:
+            raise InputError(f"{file} has two columns named {name}. Remove one.")
     if not levels:
         raise InputError(f"{file} has no column for a level of e0. Name each by its midpoint, as in 72.5.")
     rho = _by_age(table, roles["age"], levels).sort_index(axis=1)
     if (off := (rho.sum() - 1).abs() > 0.05).any():
         level = off.idxmax()
         raise InputError(
-            f"{file}: the pattern at {level:g} sums to {rho[level].sum():g}. Give every age, and scale it to sum to 1."
+            f"{file}: the pattern at {level:g} sums to {rho[level].sum():g}, not 1. Give every age, or scale it."
         )
     return rho
 

@@ -2,11 +2,13 @@
 
 The life table is `life_table`'s `un`, of the age groups that the grid shows. It is written here as one
 pass over log rates, in which Greville's formula needs no logarithm and no column is stored. The last axis
-counts the schedules, so that they fill the vector lanes: `vmap` puts them first inside a loop, which is slower.
+counts the schedules, so that they fill the vector lanes; inside a loop, `vmap` would put them first.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -16,10 +18,11 @@ from jaxmort.projection.grid import Grid
 
 Lanes = Float[Array, " lane"]
 Schedules = Float[Array, "age lane"]
+Step = Callable[[Lanes, Lanes, Lanes, float], Lanes]
 
 
 class Family(NamedTuple):
-    """Schedules with one free number each. The largest value of a pattern is 1."""
+    """Schedules with one free number each. No value of a pattern exceeds 1."""
 
     base: Schedules
     pattern: Schedules
@@ -38,44 +41,64 @@ class Family(NamedTuple):
         return jnp.where(free < floor, floor, free)
 
 
-def at_open_age(family: Family, k: Lanes, grid: Grid) -> Lanes:
+def at_open_age(family: Family, k: Lanes, grid: Grid, step: Step | None = None) -> Lanes:
     """Life expectancy at the last age shown: one over its pooled rate."""
     last = len(grid.ages) - 1
-    return _descend(jnp.exp(-family.log_rates(k, last)), family, k, grid, last, grid.shown - 1)
+    e = jnp.exp(-family.log_rates(k, last))
+    return _descend(e, family, k, grid, (last, grid.shown - 1), step or any_rate)
 
 
-def at_birth(family: Family, k: Lanes, male: Bool[Array, ""], grid: Grid) -> Lanes:
+def at_birth(family: Family, k: Lanes, male: Bool[Array, ""], grid: Grid, step: Step) -> Lanes:
     """e0 of each schedule."""
-    e = _descend(at_open_age(family, k, grid), family, k, grid, grid.shown - 1, 1 + grid.abridged)
+    e = _descend(
+        at_open_age(family, k, grid, step), family, k, grid, (grid.shown - 1, 1 + grid.abridged), step
+    )
     m0 = jnp.exp(family.log_rates(k, 0))
     if grid.abridged:
         female_rule, male_rule = (jnp.asarray(_CHILD[sex], k.dtype) for sex in ("female", "male"))
         intercept, slope, high = jnp.where(male, male_rule, female_rule)
-        e = _younger(
-            e, jnp.exp(family.log_rates(k, 1)), jnp.where(m0 < 0.107, intercept + slope * m0, high), 4
-        )
-    return _younger(e, m0, jnp.where(male, _infant(m0, "male"), _infant(m0, "female")), 1)
+        e = step(e, jnp.exp(family.log_rates(k, 1)), jnp.where(m0 < 0.107, intercept + slope * m0, high), 4)
+    return step(e, m0, jnp.where(male, _infant(m0, "male"), _infant(m0, "female")), 1)
 
 
-def _descend(e: Lanes, family: Family, k: Lanes, grid: Grid, start: int, stop: int) -> Lanes:
-    """From e at group number `start`, taken as the open one, to e at `stop`."""
-    n = float(grid.widths[2])
+def any_rate(e: Lanes, m: Lanes, a: Lanes, n: float) -> Lanes:
+    """e(x) from e(x + n). As in `separation`, a constant hazard stands in where a(x) is impossible."""
+    ruled = _possible(m, a, n)
+    lived = jnp.where(ruled, n, 1 - jnp.exp(-n * m)) / jnp.where(ruled, 1 + (n - a) * m, m)
+    return e + lived * (1 - m * e)
 
-    def step(done: Array, e: Lanes) -> Lanes:
+
+def usual_rate(e: Lanes, m: Lanes, a: Lanes, n: float) -> Lanes:
+    """`any_rate` in half the time, but NaN where a(x) is impossible, as it is for rates above 1 or so."""
+    return e + n * _reciprocal(jnp.where(_possible(m, a, n), 1 + (n - a) * m, jnp.nan)) * (1 - m * e)
+
+
+def _possible(m: Lanes, a: Lanes, n: float) -> Bool[Array, " lane"]:
+    return (a > 0) & (a < n) & (a * m < 1)
+
+
+@jax.custom_jvp
+def _reciprocal(x: Lanes) -> Lanes:
+    """Its derivative takes no second division."""
+    return 1 / x
+
+
+_reciprocal.defjvps(lambda tangent, value, _: -value * value * tangent)
+
+
+def _descend(e: Lanes, family: Family, k: Lanes, grid: Grid, groups: tuple[int, int], step: Step) -> Lanes:
+    """From e at the first group's number, taken as the open one, to e at the second."""
+    (start, stop), n = groups, float(grid.widths[2])
+
+    def younger(done: Array, e: Lanes) -> Lanes:
         i = start - 1 - done
         m = jnp.exp(family.log_rates(k, i))
         if not grid.abridged:
-            return _younger(e, m, jnp.full_like(m, n / 2), n)
+            return step(e, m, jnp.full_like(m, n / 2), n)
         centre = jnp.minimum(i, start - 2)
         rise = (family.log_rates(k, centre + 1) - family.log_rates(k, centre - 1)) * (0.5 / n)
-        a = jnp.where(i >= grid.ages.index(15), n / 2 - n * n / 12 * (m - rise), n / 2)
-        return _younger(e, m, jnp.where((i >= grid.ages.index(45)) & (a < 0.97), 0.97, a), n)
+        a = n / 2 - jnp.where(i >= grid.ages.index(15), n * n / 12, 0) * (m - rise)
+        least = jnp.where(i >= grid.ages.index(45), 0.97, -jnp.inf)
+        return step(e, m, jnp.where(a < least, least, a), n)
 
-    return lax.fori_loop(0, start - stop, step, e) if start > stop else e
-
-
-def _younger(e: Lanes, m: Lanes, a: Lanes, n: float) -> Lanes:
-    """e(x) from e(x + n). As in `separation`, a constant hazard stands in where a(x) is impossible."""
-    ruled = (a > 0) & (a < n) & (a * m < 1)
-    lived = jnp.where(ruled, n, 1 - jnp.exp(-n * m)) / jnp.where(ruled, 1 + (n - a) * m, m)
-    return e + lived * (1 - m * e)
+    return lax.fori_loop(0, start - stop, younger, e) if start > stop else e

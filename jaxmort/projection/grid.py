@@ -30,7 +30,7 @@ class Grid(NamedTuple):
         single, abridged = list(range(last + 1)), [0, 1, *range(5, last + 1, 5)]
         if starts not in (single, abridged) or last < YOUNGEST_OPEN_AGE:
             raise InputError(
-                f"The age groups start at {runs(starts)}. A projection needs single ages, or 0, 1, 5, 10, ..., "
+                f"The age groups start at {runs(starts)}. A projection needs single ages, or 0, 1, 5, ..., "
                 f"from birth to an open group at {YOUNGEST_OPEN_AGE} or above."
             )
         kept = single if starts == single else abridged

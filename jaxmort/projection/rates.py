@@ -4,8 +4,10 @@ Modified Lee-Carter:            log m(x, t) = a(x) - k(t) B(x, e0(t))
 Pattern of mortality decline:   log m(x, t) = log m(x, t - 1) - k(t) rho(x, e0(t))
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxmort.projection.expectancy import Family, Lanes, at_open_age
 from jaxmort.projection.grid import Grid
 from jaxmort.projection.solve import Solution, solve
-from jaxmort.projection.start import Start, rotated
+from jaxmort.projection.start import Start, rotation
 from jaxmort.projection.tables import ByLevel
 
 LAST_WEIGHT = 0.5
@@ -40,17 +42,16 @@ class Rules(NamedTuple):
 
 
 class Projected(NamedTuple):
-    """Rates, their life expectancy less its target, and a `Status`. Where that is not OK, both are NaN."""
+    """Rates, and a `Status` for each schedule. Where that is not OK, the rates are NaN."""
 
     rates: Array
-    miss: Array
     status: Int[Array, "..."]
 
 
 class _Last(NamedTuple):
-    """A sex's latest schedule that met its target."""
+    """A sex's latest solution that met its target. Lee-Carter has no need of its log rates."""
 
-    log_rates: Float[Array, "age lane"]
+    log_rates: Float[Array, "age lane"] | None
     k: Lanes
     e: Lanes
     slope: Lanes
@@ -61,70 +62,74 @@ def run(start: Start, targets: Float[Array, "step 2 lane"], rules: Rules, grid: 
 
     After a target that is not met, the next period goes on from the last that was.
     """
-    dtype, recursive = targets.dtype, rules.patterns is not None
+    dtype, recursive, is_male = targets.dtype, rules.patterns is not None, jnp.array([False, True])
     floor = jnp.asarray(rules.floor, dtype)[..., None]
-    is_male = jnp.array([False, True])
+    pattern_at, unpooled = _patterns(start, rules), grid._replace(shown=len(grid.ages))
 
     def period(last: _Last, given: tuple[Array, Array]) -> tuple[_Last, Projected]:
         e0, weight = given
 
         def least(female: Array, male: Array) -> Array:
-            gap = (e0[0] - e0[1])[None]
+            gap = e0[:1] - e0[1:]
             bound = floor[1] * female + (floor[2] + floor[3] * e0[:1]) * e0[:1] + floor[4] * gap + floor[0]
             return jnp.where(male & (gap > 0), bound, -jnp.inf)
 
         def own(female: Array, of_sex: tuple) -> tuple[Array, tuple[_Last, Projected]]:
-            before, baseline, pattern, target, male = of_sex
-            family = Family(before.log_rates if recursive else baseline, pattern, least(female, male))
+            before, baseline, target, male = of_sex
+            family = Family(before.log_rates if recursive else baseline, pattern(male), least(female, male))
             guess = (0 if recursive else before.k) + (target - before.e) / before.slope
-            found = solve(family, target, jnp.where(jnp.isnan(guess), 0, guess), male, grid)
-            now = _Last(family.log_rates(found.k), found.k, target, found.slope)
-            now = _Last(
-                *(
-                    jnp.where((found.status == 0)[(None,) * (x.ndim - 1)], x, y)
-                    for x, y in zip(now, before, strict=True)
-                )
-            )
-            return now.log_rates, (now, _shown(family, found, grid))
+            found = solve(family, target, guess, male, grid)
+            logs, met = family.log_rates(found.k), found.status == 0
+            now = _Last(logs if recursive else None, found.k, target, found.slope)
+            now = jax.tree.map(lambda x, y: jnp.where(jnp.broadcast_to(met, x.shape), x, y), now, before)
+            return logs, (now, _shown(family, found, grid if rules.model is None else unpooled))
 
         def blended(female: Array, of_sex: tuple) -> tuple[Array, Projected]:
-            log_rates, status, model, target, male = of_sex
-            mixed = jnp.log(weight * jnp.exp(log_rates) + (1 - weight) * model)
+            unblended, model, target, male = of_sex
+            mixed = jnp.log(weight * unblended.rates + (1 - weight) * model)
             family = Family(mixed, jnp.ones_like(mixed), least(female, male))
             found = solve(family, target, jnp.zeros_like(target), male, grid)
-            found = found._replace(status=jnp.where(status == 0, found.status, status))
+            found = found._replace(status=jnp.where(unblended.status == 0, found.status, unblended.status))
             return family.log_rates(found.k), _shown(family, found, grid)
 
         # The floor of males depends on the female rates, so the sexes take turns.
-        nobody = jnp.zeros_like(start.present)
-        by_sex = (last, start.baseline, _patterns(start, e0, rules), e0, is_male)
-        last, result = lax.scan(own, nobody, by_sex)[1]
+        pattern, nobody = pattern_at(e0), jnp.zeros_like(start.present)
+        last, result = lax.scan(own, nobody, (last, start.baseline, e0, is_male))[1]
         if rules.model is not None:
-            result = lax.scan(
-                blended, nobody, (last.log_rates, result.status, rules.model.at(e0, True), e0, is_male)
-            )[1]
+            result = lax.scan(blended, nobody, (result, rules.model.at(e0, True), e0, is_male))[1]
         return last, result
 
-    first = _Last(
-        start.baseline, jnp.zeros_like(targets[0]), *jnp.full((2, *targets.shape[1:]), jnp.nan, dtype)
-    )
-    weights = np.linspace(1, LAST_WEIGHT, len(targets), dtype=dtype)
-    return lax.scan(period, first, (targets, weights))[1]
+    unknown = jnp.full_like(targets[0], jnp.nan)
+    first = _Last(start.baseline if recursive else None, unknown, unknown, unknown)
+    return lax.scan(period, first, (targets, np.linspace(1, LAST_WEIGHT, len(targets), dtype=dtype)))[1]
 
 
-def _patterns(start: Start, e0: Float[Array, "2 lane"], rules: Rules) -> Float[Array, "2 age lane"]:
+def _patterns(start: Start, rules: Rules) -> Callable[[Array], Callable[[Array], Array]]:
+    """A function of both sexes' e0, and then of whether the sex is male. No value exceeds 1."""
     if rules.patterns is None:
-        # One sex's missing target leaves the other's to say how far b has turned.
-        patterns = rotated(start.present, start.ultimate, jnp.nanmean(e0, axis=0, keepdims=True))[None]
-    else:
-        patterns = rules.patterns.at(e0, rules.interpolate)
-        patterns = jnp.where(rules.coherent, patterns.mean(axis=0, keepdims=True), patterns)
-    return jnp.broadcast_to(patterns * (1 / patterns.max(axis=1, keepdims=True)), start.baseline.shape)
+        scale = 1 / jnp.maximum(start.present, start.ultimate).max(axis=0, keepdims=True)
+        present, change = start.present * scale, (start.ultimate - start.present) * scale
+
+        def rotated(e0: Array) -> Callable[[Array], Array]:
+            # One sex's missing target leaves the other's to say how far b has turned.
+            pattern = present + change * rotation(jnp.nanmean(e0, axis=0, keepdims=True))
+            return lambda male: pattern
+
+        return rotated
+    table = rules.patterns._replace(values=rules.patterns.values / jnp.max(rules.patterns.values))
+
+    def tabulated(e0: Array) -> Callable[[Array], Array]:
+        both = table.at(e0, rules.interpolate)
+        return lambda male: jnp.where(
+            rules.coherent, (both[0] + both[1]) / 2, jnp.where(male, both[1], both[0])
+        )
+
+    return tabulated
 
 
 def _shown(family: Family, found: Solution, grid: Grid) -> Projected:
-    rates = jnp.exp(family.log_rates(found.k)[: grid.shown])
+    rates, met = jnp.exp(family.log_rates(found.k)[: grid.shown]), found.status == 0
     if grid.shown < len(grid.ages):
-        rates = rates.at[-1].set(1 / at_open_age(family, found.k, grid))
-    met = found.status == 0
-    return Projected(jnp.where(met[None], rates, jnp.nan), jnp.where(met, found.miss, jnp.nan), found.status)
+        is_open = np.arange(grid.shown)[:, None] == grid.shown - 1
+        rates = jnp.where(is_open, 1 / at_open_age(family, found.k, grid)[None], rates)
+    return Projected(jnp.where(met[None], rates, jnp.nan), found.status)

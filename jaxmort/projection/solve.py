@@ -9,23 +9,20 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jaxmort.numerics.status import Status, first_failure
-from jaxmort.projection.expectancy import Family, Lanes, at_birth
+from jaxmort.projection.expectancy import Family, Lanes, Step, any_rate, at_birth, usual_rate
 from jaxmort.projection.grid import OLDEST, Grid
 
-TOLERANCE = 5e-9
-"""In years. In float32 it is 400 roundings."""
 STEP_IN_RULES = 1e-4
-"""The rules for a(x) are piecewise, so e0 has steps, which are smaller than this. A target may lie in one."""
+"""The rules for a(x) are piecewise, so e0 has steps, all smaller than this. A target may lie in one."""
 REACH = 30.0
 """The largest change in a log rate that is tried."""
 MOST_STEPS = 80
 
 
 class Solution(NamedTuple):
-    """`miss` is the life expectancy at `k` less the target, and `slope` its derivative. `k` is 0 on failure."""
+    """`slope` is the derivative of e0 at `k`. On failure `k` is 0."""
 
     k: Lanes
-    miss: Lanes
     slope: Lanes
     status: Int[Array, " lane"]
 
@@ -41,29 +38,38 @@ class _Search(NamedTuple):
 
 
 def solve(family: Family, target: Lanes, guess: Lanes, male: Bool[Array, ""], grid: Grid) -> Solution:
-    """Newton's method from `guess`, with bisection where a step leaves the bracket. Differentiated implicitly.
+    """Newton's method from `guess`, or bisection where that leaves the bracket. Differentiated implicitly.
 
-    Unlike `bracketed_root` it starts from a guess and stops on the miss in years, which saves about half of
-    the life tables.
+    Unlike `bracketed_root` it starts from a guess and takes all lanes at once: three life tables as a rule.
     """
-    sound = jnp.isfinite(family.base + family.pattern).all(axis=0) & ~jnp.isnan(target)
     possible = (target > 0) & (target < OLDEST)
     eps = float(jnp.finfo(target.dtype).eps)
-    tolerance = max(TOLERANCE, 400 * eps)
+    # A Newton step leaves an error of about its own square: in float64, 1e-11 after this one.
+    last_step = eps**0.35
 
-    def search(miss_at: Callable[[Lanes], Lanes], start: Lanes) -> tuple[Lanes, tuple[Lanes, ...]]:
-        def step(s: _Search) -> _Search:
-            newton = s.k - s.miss / s.slope
-            # Past a few steps Newton's method is circling a kink or a step, and bisection will end that.
-            inside = (newton >= s.below) & (newton <= s.above) & ((s.steps < 8) | (s.steps % 4 == 0))
-            k = jnp.where(s.done, s.k, jnp.where(inside, newton, (s.below + s.above) / 2))
-            miss, slope = jax.jvp(miss_at, (k,), (jnp.ones_like(k),))
-            below, above = jnp.where(miss > 0, s.below, k), jnp.where(miss > 0, k, s.above)
-            done = s.done | (jnp.abs(miss) <= tolerance) | (above - below <= max(1e-12, 2 * eps * REACH))
-            return _Search(k, miss, slope, below, above, done, s.steps + 1)
+    def miss_at(k: Lanes, rule: Step = any_rate) -> Lanes:
+        return at_birth(family, k, male, grid, rule) - target
 
+    def with_slope(k: Lanes, rule: Step) -> tuple[Lanes, Lanes]:
+        return jax.jvp(lambda k: miss_at(k, rule), (k,), (jnp.ones_like(k),))
+
+    def step(s: _Search) -> _Search:
+        quick = with_slope(s.k, usual_rate)
+        unusual = (jnp.isnan(quick[0]) & ~s.done).any()
+        miss, slope = lax.cond(unusual, lambda: with_slope(s.k, any_rate), lambda: quick)
+        below, above = jnp.where(miss > 0, s.below, s.k), jnp.where(miss > 0, s.k, s.above)
+        move = miss / slope
+        newton, arrived = jnp.clip(s.k - move, -REACH, REACH), jnp.abs(move) <= last_step
+        # Past a few steps Newton's method is circling a kink or a step, and bisection will end that.
+        sound = (newton >= below) & (newton <= above) & ((s.steps < 8) | (s.steps % 4 == 0))
+        k = jnp.where(arrived | sound, newton, (below + above) / 2)
+        done = arrived | jnp.isnan(miss) | (above - below <= max(1e-12, 2 * eps * REACH))
+        now = (k, jnp.where(arrived, 0, miss), slope, below, above, done)
+        return _Search(*(jnp.where(s.done, old, new) for old, new in zip(s, now, strict=False)), s.steps + 1)  # type: ignore[call-arg]
+
+    def search(_: Any, start: Lanes) -> tuple[Lanes, tuple[Lanes, ...]]:
         one = jnp.ones_like(start)
-        first = _Search(start, 0 * one, one, -REACH * one, REACH * one, ~(sound & possible), jnp.array(0))
+        first = _Search(start, 0 * one, one, -REACH * one, REACH * one, ~possible, jnp.array(0))
         last = lax.while_loop(lambda s: ~s.done.all() & (s.steps < MOST_STEPS), step, first)
         # custom_root cannot carry a boolean through autodiff.
         return last.k, (last.miss, last.slope, last.done.astype(start.dtype))
@@ -73,13 +79,10 @@ def solve(family: Family, target: Lanes, guess: Lanes, male: Bool[Array, ""], gr
         return y / jnp.where(slope > 0, slope, 1)
 
     start = lax.stop_gradient(jnp.where(jnp.abs(guess) < REACH, guess, 0))
-    k, (miss, slope, done) = lax.custom_root(
-        lambda k: at_birth(family, k, male, grid) - target, start, search, divide, has_aux=True
-    )
+    k, (miss, slope, done) = lax.custom_root(miss_at, start, search, divide, has_aux=True)
     status = first_failure(
-        (~sound, Status.NO_DATA),
-        (~possible, Status.OUT_OF_REACH),
+        (jnp.isnan(miss + target), Status.NO_DATA),
         (done == 0, Status.STEP_LIMIT),
-        (~(jnp.abs(miss) <= max(STEP_IN_RULES, 10 * tolerance)), Status.OUT_OF_REACH),
+        (~possible | (jnp.abs(miss) > STEP_IN_RULES), Status.OUT_OF_REACH),
     )
-    return Solution(jnp.where(status == 0, k, 0), miss, slope, status)
+    return Solution(jnp.where(status == 0, k, 0), slope, status)

@@ -64,9 +64,9 @@ def start_of(
     return Start(baseline, present, _ultimate(present, grid))
 
 
-def rotated(present: Array, ultimate: Array, e0: Array) -> Array:
-    """b(x) turns into the ultimate one along a quarter of a sine wave, as e0 goes from 80 to 102."""
-    return present + (ultimate - present) * jnp.sin(jnp.pi / 2 * jnp.clip((e0 - 80) / 22, 0, 1))
+def rotation(e0: Array) -> Array:
+    """How far b(x) has turned into the ultimate one: a quarter of a sine wave as e0 goes from 80 to 102."""
+    return jnp.sin(jnp.pi / 2 * jnp.clip((e0 - 80) / 22, 0, 1))
 
 
 @cache

@@ -105,8 +105,8 @@ def _targets(args: argparse.Namespace, data: "jm.Mortality") -> "str | pd.DataFr
         return steady_gain(data, args.gain[0], args.gain[-1], horizon=args.horizon or 50)
     if args.targets is None and (args.data in SAMPLES or not has_projections(args.data)):
         raise InputError(
-            f"{args.data} has no projections of life expectancy. Give --targets, a table of population, year, "
-            "e_female and e_male, or a steady rise such as --gain 0.15."
+            f"{args.data} has no projections of life expectancy. Give --targets, a table of population, "
+            "year, e_female and e_male, or a steady rise such as --gain 0.15."
         )
     return args.data if args.targets is None else args.targets
 
