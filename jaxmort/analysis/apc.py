@@ -111,7 +111,7 @@ def _usable(data: Any) -> Mortality:
         raise InputError(
             f"{name}: {bad.sum():,} rates are zero or missing, in {runs(data.years[year], data.period)} at "
             f"ages {runs(data.ages[age], data.period)}, so their sex ratio has no logarithm. Leave out those "
-            "years or ages, or pool the cells with regroup(ages=range(0, 51, 5), period=5)."
+            "years or ages, or pool both into steps of 5: with regroup, or with jaxmort apc --period 5."
         )
     note_partial_periods(data)
     return data

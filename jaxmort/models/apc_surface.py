@@ -68,7 +68,7 @@ def check_steps(ages: Any, widths: Any, period: int) -> None:
         raise InputError(
             f"A cohort model needs equal steps in age and time, but periods are {period} "
             f"{'year' if period == 1 else 'years'} long and the age groups at {listing(odd)} are not. "
-            f"Pool them with regroup(ages=range({ages[0]}, {ages[-1] + step + 1}, {step}), period={step})."
+            f"Pool both into steps of {step} years: with regroup, or with jaxmort apc --period {step}."
         )
     if len(ages) < FEWEST_AGES:
         raise InputError(

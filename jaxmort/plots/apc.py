@@ -62,12 +62,17 @@ def plot_apc_effects(fit: ApcFit, *, horizon: int = 0, level: float = 95) -> Fig
     terms = _checked(fit).terms(horizon, level=level)
     for ax, term in zip(style.panels(3, 1, (style.SIZE[0], 2.5)), EFFECTS, strict=True):
         ax.axhline(0, color=style.GREY, linewidth=0.8)
-        for ahead, rows in terms[terms["term"] == term].groupby("forecast"):
+        own = terms[terms["term"] == term]
+        for ahead, rows in own.groupby("forecast"):
             index = np.arange(rows["index"].min(), rows["index"].max() + 1, fit.data.period)
             rows, look = rows.set_index("index").reindex(index), style.series(int(ahead))
             label = f"{'Forecast' if ahead else 'Estimate'}, with {level:g}% interval"
             ax.fill_between(index, rows["lower"], rows["upper"], color=look["color"], alpha=0.2, linewidth=0)
             ax.plot(index, rows["mean"], label=label, marker="o" if len(index) == 1 else "", **look)
+        # The last cohorts, seen in a cell or two, have intervals that would flatten all the rest.
+        reach = np.ptp(own["mean"]) / 2 + 2 * (own["upper"] - own["lower"]).fillna(0).median()
+        if reach > 0:
+            ax.set_ylim(np.clip(ax.get_ylim(), own["mean"].min() - reach, own["mean"].max() + reach))  # type: ignore[arg-type]
         style.year_axis(ax)
         title = f"{style.plain(fit.data.populations[0])}: {term} effect"
         figure = style.finish(ax, title=title, x=AXES[term], y="log(male / female)", legend=term == "period")
