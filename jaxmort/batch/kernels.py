@@ -5,6 +5,7 @@ The tests lower each for CUDA, `benchmarks/compile_h100.py` compiles each for a 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 import jaxmort as jm
+from jaxmort.models.window import Grid, Window
+from jaxmort.numerics import skew_normal
 
 Case = Float[Array, ""]
 ByAge = Float[Array, " age"]
@@ -137,3 +140,97 @@ def _fit_law(case: Case) -> dict[str, Any]:
 @_kernel(64)
 def _graduate(case: Case) -> dict[str, Any]:
     return {"e0": jm.graduate(*_counts(case)).life_expectancy()}
+
+
+@_kernel(1024)
+def _gap_effects(case: Case) -> dict[str, Any]:
+    start, end = _rates(case / 2), _rates(0.3 + case / 2)
+    effects = jm.gap_effects(start, 1.8 * start, end, 1.5 * end)
+    return {"ratio": effects.ratio.sum(), "level": effects.level.sum()}
+
+
+@_kernel(256)
+def _line_integral(case: Case) -> dict[str, Any]:
+    return _fields(jm.line_integral(jm.life_expectancy, _rates(case / 2), _rates(0.3 + case / 2)), "parts")
+
+
+@_kernel(256)
+def _classical_decompositions(case: Case) -> dict[str, Any]:
+    rates = _rates(case / 2), _rates(0.3 + case / 2)
+    stepwise = jm.stepwise_replacement(jm.life_expectancy, *rates)
+    return {"arriaga": jm.arriaga(*rates), "pollard": jm.pollard(*rates), "stepwise": stepwise}
+
+
+@_kernel(256)
+def _instant_effects(case: Case) -> dict[str, Any]:
+    return _fields(jm.instant_effects(_gompertz(case)), "theta_dot", "level")
+
+
+def _wiggles(case: Case) -> Float[Array, " year"]:
+    years = jnp.arange(32.0)
+    return jnp.sin(years**2 % 17 + case) + jnp.sin(years / 2)
+
+
+@_kernel(4096)
+def _random_walk(case: Case) -> dict[str, Any]:
+    return {"forecast": jm.random_walk(jnp.cumsum(_wiggles(case) - 1)).forecast(10)}
+
+
+@_kernel(1024)
+def _autoregression(case: Case) -> dict[str, Any]:
+    return _fields(jm.autoregression(_wiggles(case)), "loglik")
+
+
+@_kernel(64)
+def _arima(case: Case) -> dict[str, Any]:
+    return _fields(jm.arima(jnp.cumsum(_wiggles(case) - 1), (1, 1, 1)), "loglik")
+
+
+@_kernel(64)
+def _auto_arima(case: Case) -> dict[str, Any]:
+    return _fields(jm.auto_arima(jnp.cumsum(_wiggles(case) - 1)), "aicc")
+
+
+@_kernel(16)
+def _arfima(case: Case) -> dict[str, Any]:
+    return _fields(jm.arfima(_wiggles(case)), "loglik")
+
+
+def _window(case: Case) -> Window:
+    """32 years of ages 20 to 99, with trends that differ by age and sex."""
+    x, years, male = _ages()[20:100], jnp.arange(32.0)[:, None], jnp.arange(2.0)[:, None, None]
+    trend = (years + _wiggles(case)[:, None]) * (0.03 - x / 5000)
+    excess = male * (0.6 + 0.05 * jnp.sin(years / 3 + case) * (1 + jnp.cos(x / 20)))
+    log_rates = jnp.log(_rates(case)[20:100]) - trend + excess + 0.01 * jnp.sin(x * years % 13 + male)
+    exposures = jnp.full_like(log_rates, 1e6)
+    grid = Grid(("female", "male"), tuple(range(20, 100)), (1.0,) * 80, 1)
+    return Window(log_rates, exposures * jnp.exp(log_rates), exposures, jnp.ones(32, bool), grid)
+
+
+def _model(name: str, case: Case) -> dict[str, Any]:
+    return {"log_rates": sum(part.fitted()[:, -1] for part in jm.model(name).terms(_window(case)).parts)}
+
+
+_MODELS = ("gompertz", "lee-carter", "lee-carter-poisson", "li-lee", "coda-sex", "fda", "product-ratio")
+KERNELS.update({name: Kernel(partial(_model, name), 16) for name in (*_MODELS, "sex-ratio:lee-carter")})
+
+
+@_kernel(64)
+def _simulate(case: Case) -> dict[str, Any]:
+    model = jm.model("lee-carter")
+    estimate = jax.tree.map(lambda x: x[0], model.fit(jax.tree.map(lambda x: x[None], _window(case))))
+    return {"e20": jm.life_expectancy(jnp.exp(model.simulate(estimate, jax.random.key(0), 10)))}
+
+
+@_kernel(256)
+def _project_rates(case: Case) -> dict[str, Any]:
+    ages = [0, 1, *range(5, 101, 5)]
+    female = jnp.stack([_rates(0.5 + case / 4 + step / 20)[jnp.array(ages)] for step in range(4)])
+    rates = jnp.stack([female, 1.5 * female])
+    targets = jm.life_expectancy(jnp.stack([_rates(0.65 + case / 4), 1.5 * _rates(0.65 + case / 4)]))
+    return {"log_rates": jnp.log(jm.project_rates(rates, targets[:, None] + jnp.arange(3.0), ages).rates)}
+
+
+@_kernel(65_536)
+def _skew_normal(case: Case) -> dict[str, Any]:
+    return {"log_density": skew_normal.log_density(8 * case - 4, case / 4, 1 + case, 3 - case)}

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxmort.messages import unknown
 from jaxmort.models.terms import Part
+from jaxmort.numerics.linalg import correlation_root
 from jaxmort.series.process import Process
 
 ERRORS = ("normal", "resampled")
@@ -81,7 +82,7 @@ class Sampler(eqx.Module):
             mean,
             psi,
             effect * float(drift_uncertainty),
-            _root(jnp.fill_diagonal(correlation, 1, inplace=False)),
+            correlation_root(jnp.fill_diagonal(correlation, 1, inplace=False)),
             residuals if errors == "resampled" else None,
             years,
         )
@@ -134,18 +135,6 @@ def _joint_residuals(processes: Sequence[Process]) -> tuple[Float[Array, "index 
     values = jnp.where(kept, values - values.sum(axis=1, keepdims=True) / count, 0)
     variance = jnp.sum(values**2, axis=1, keepdims=True) / count
     return values / jnp.sqrt(jnp.where(variance > 0, variance, 1)), complete.sum()
-
-
-def _root(correlation: Float[Array, "index index"]) -> Float[Array, "index index"]:
-    """A Cholesky factor that passes over an index which the earlier ones determine."""
-    position = jnp.arange(len(correlation))
-
-    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
-        usable = rest[k, k] > jnp.finfo(rest.dtype).eps ** 0.5
-        column = jnp.where(usable & (position >= k), rest[k] / jnp.sqrt(jnp.where(usable, rest[k, k], 1)), 0)
-        return rest - jnp.outer(column, column), column
-
-    return jax.lax.scan(eliminate, correlation, position)[1].T
 
 
 def _uniform(

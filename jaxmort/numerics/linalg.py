@@ -23,3 +23,16 @@ def positive_inverse(matrix: Matrix) -> Matrix:
         return jnp.where(here[:, None], row[None], others)
 
     return lax.fori_loop(0, len(matrix), sweep, matrix)
+
+
+def correlation_root(correlation: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """A Cholesky factor that passes over a variable which the earlier ones determine."""
+    position = jnp.arange(correlation.shape[-1])
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        pivot = rest[..., k, k][..., None]
+        usable = pivot > jnp.finfo(rest.dtype).eps ** 0.5
+        column = jnp.where(usable & (position >= k), rest[..., k] / jnp.sqrt(jnp.where(usable, pivot, 1)), 0)
+        return rest - column[..., :, None] * column[..., None, :], column
+
+    return jnp.moveaxis(lax.scan(eliminate, correlation, position)[1], 0, -1)

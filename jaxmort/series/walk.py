@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmort.messages import InputError
 from jaxmort.numerics.batching import own_axes
+from jaxmort.numerics.linalg import correlation_root
 from jaxmort.series.observed import Series, as_series, ends, links, rounding, safe_sqrt, value_at
 from jaxmort.series.process import Process, criteria, fitted
 
@@ -95,16 +96,7 @@ def _multivariate(series: Float[Array, "*batch series time"], drift: bool) -> Mu
     count = linked.sum(-1).astype(series.dtype)
     shocks = jnp.where(linked[..., None, :], margins.residuals, 0)
     correlation = jnp.einsum("...it,...jt->...ij", shocks, shocks) / count[..., None, None]
-
-    # A Cholesky factor that passes over a component which the earlier ones determine.
-    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
-        pivot = rest[..., k, k][..., None]
-        usable = pivot > 256 * jnp.finfo(series.dtype).eps
-        column = (usable & (jnp.arange(size) >= k)) * rest[..., k] / jnp.sqrt(jnp.where(usable, pivot, 1))
-        return rest - column[..., :, None] * column[..., None, :], column
-
-    root = jnp.moveaxis(jax.lax.scan(eliminate, correlation, jnp.arange(size))[1], 0, -1)
-    factor = margins.sigma[..., None] * root
+    factor = margins.sigma[..., None] * correlation_root(correlation)
     pivots = jnp.diagonal(factor, axis1=-2, axis2=-1) * safe_sqrt(1 - drift / count)[..., None]
     loglik = -count * (jnp.log(pivots) + (1 + math.log(2 * math.pi)) / 2).sum(-1)
     loglik -= size * jnp.log(gap).sum(-1) / 2
