@@ -117,7 +117,7 @@ _start_of = jax.jit(start_of, static_argnames="grid")
 
 @eqx.filter_jit
 def _project_rates(
-    past: Array, e0: Array, known: Array, averaged: Array, smooth: Array, rules: Rules, grid: Grid
+    past: Array, e0: Array, known: Any, averaged: Any, smooth: Any, rules: Rules, grid: Grid
 ) -> Projected:
     batch, dtype = np.broadcast_shapes(past.shape[:-3], e0.shape[:-2]), jnp.result_type(past, e0)
     each = jax.vmap(lambda one: start_of(one, known, averaged, smooth, grid), out_axes=-1)
@@ -165,7 +165,7 @@ def _check_rates(data: Mortality, known: Bool[np.ndarray, "population year"], gr
             else f"{'zero' if rate == 0 else 'missing'}, and a projection needs its logarithm"
         )
         raise InputError(
-            f"{data.populations[p]}, {data.sexes[s]}, {data.years[y]}, age {data.ages[a]}: the rate is {cause} "
-            f"(cells at fault: {bad.sum():,}). Pool the data into abridged ages, longer periods or a "
-            "lower open_age, or select other years."
+            f"{data.populations[p]}, {data.sexes[s]}, {data.years[y]}, age {data.ages[a]}: the rate is "
+            f"{cause} (cells at fault: {bad.sum():,}). Pool the data into abridged ages, longer periods "
+            "or a lower open_age, or select other years."
         )

@@ -75,7 +75,8 @@ class Projection:
             "widths": np.diff(self._method.grid.ages[: self._method.grid.shown], append=np.inf),
             "method": "un",
         }
-        found, status = np.empty(wanted.shape), np.empty(wanted.shape, int)
+        found: np.ndarray = np.empty(wanted.shape)
+        status: np.ndarray = np.empty(wanted.shape, int)
         for p, (rates, own) in enumerate(self._populations()):
             status[p] = own.swapaxes(0, 1)
             for s, sex in enumerate(self.data.sexes):
@@ -104,7 +105,10 @@ class Projection:
         )
 
     def rate_paths(self) -> Iterator[Paths]:
-        """Each trajectory's rates, a few at a time: `.population .numbers .years .rates`."""
+        """Each trajectory's rates, a few at a time: `.population .numbers .years .rates`.
+
+        They are NaN where a target is not met, and `targets` says why.
+        """
         years, paths, _ = self._targets
         if paths is None:
             raise InputError("These targets have no trajectories. Number them in a path column.")
@@ -160,7 +164,7 @@ class Projection:
         _, count, steps, _ = self._targets.values.shape
         shape = (steps, 2, self._method.grid.shown, count)
         check_memory(count, 8 * int(np.prod(shape)), "Give fewer paths, or take them from rate_paths().")
-        held = Projected(np.empty(shape), np.empty((steps, 2, count), np.int32))  # type: ignore[arg-type]
+        held = Projected(np.empty(shape), np.empty((steps, 2, count), np.int32))
         for _, first, part in self._parts():
             end = first + part.status.shape[-1]
             for whole, values in zip(held, part, strict=True):
@@ -184,7 +188,7 @@ class Projection:
 
         leaves, structure = jax.tree.flatten(take(np.arange(1)))
         shapes = tuple((x.shape, x.dtype) for x in leaves)
-        program = _program(self._method.grid, structure, shapes, jax.config.jax_enable_x64)
+        program = _program(self._method.grid, structure, shapes, jax.config.values["jax_enable_x64"])
         size, rows, item = len(program.devices) * ROWS_AT_ONCE, -(-total // LANES), 0
         chunks = (take(np.arange(first, min(first + size, rows))) for first in range(0, rows, size))
         with progress_bar(total, "Projecting", show=None if rows > 64 else False) as advance:
@@ -194,7 +198,8 @@ class Projection:
                     while item < stop:
                         end = min(stop, (item // count + 1) * count)
                         yield (
-                            *divmod(item, count),
+                            item // count,
+                            item % count,
                             Projected(*(x[..., item - start : end - start] for x in row)),
                         )
                         item = end
@@ -205,6 +210,8 @@ class Projection:
 def _program(grid: Grid, structure: Any, shapes: Any, x64: bool) -> Program:
     example = jax.tree.unflatten(structure, [np.empty(*shape) for shape in shapes])
     # A row is a block of lanes already, and `vmap` would make it take both branches of every condition.
-    program = Program(jax.custom_batching.sequential_vmap(lambda row: run(*row, grid)), example)
+    program = Program(
+        jax.custom_batching.sequential_vmap(lambda row: run(row[0], row[1], row[2], grid)), example
+    )
     program.block = 1
     return program

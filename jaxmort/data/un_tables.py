@@ -143,7 +143,7 @@ def _rho(file: File) -> pd.DataFrame:
     if (off := (rho.sum() - 1).abs() > 0.05).any():
         level = off.idxmax()
         raise InputError(
-            f"{file}: the pattern at {level:g} sums to {rho[level].sum():g}, not 1. Give every age, or scale it."
+            f"{file}: the pattern at {level:g} sums to {rho[level].sum():g}, not 1. Add ages, or scale it."
         )
     return rho
 

@@ -60,7 +60,7 @@ def read_blocks(files: dict[str, File], request: Request, *, projected: bool = F
     if not present:
         raise _lacks(files, "mxF")
     end = np.inf if projected else _first_projected(files)
-    blocks = []
+    blocks: list[Block] = []
     for sex, file in present.items():
         sheet = _sheet(file, request, by_age=True, quiet=bool(blocks))
         kept = [i for i, period in enumerate(sheet.periods) if period.start < end]
@@ -176,7 +176,7 @@ def _first_projected(files: dict[str, File]) -> float:
 
 def _periods(table: Table) -> dict[int, Interval]:
     """The columns that are periods. R writes 1950-1955 as X1950.1955."""
-    periods = {}
+    periods: dict[int, Interval] = {}
     for position, name in enumerate(table.names):
         if match := re.fullmatch(r"X?(\d{4})(?:\s*[-–._]\s*(\d\d|\d{4}))?", name.strip()):
             try:

@@ -5,7 +5,7 @@ Pattern of mortality decline:   log m(x, t) = log m(x, t - 1) - k(t) rho(x, e0(t
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,8 +44,8 @@ class Rules(NamedTuple):
 class Projected(NamedTuple):
     """Rates, and a `Status` for each schedule. Where that is not OK, the rates are NaN."""
 
-    rates: Array
-    status: Int[Array, "..."]
+    rates: Float[Any, "..."]
+    status: Int[Any, "..."]
 
 
 class _Last(NamedTuple):
@@ -66,7 +66,7 @@ def run(start: Start, targets: Float[Array, "step 2 lane"], rules: Rules, grid: 
     floor = jnp.asarray(rules.floor, dtype)[..., None]
     pattern_at, unpooled = _patterns(start, rules), grid._replace(shown=len(grid.ages))
 
-    def period(last: _Last, given: tuple[Array, Array]) -> tuple[_Last, Projected]:
+    def period(last: _Last, given: tuple[Array, Any]) -> tuple[_Last, Projected]:
         e0, weight = given
 
         def least(female: Array, male: Array) -> Array:

@@ -171,15 +171,8 @@ def test_gradients_equal_finite_differences(past):
 
 
 def test_single_ages_to_130_from_the_command_line(tmp_path):
-    assert (
-        main(
-            [
-                *["project", "usa", "--years", "1990:2019", "--gain", "0.1,0.2", "--horizon", "3", "--extend", "--out"],
-                str(tmp_path / "a.csv"),
-            ]
-        )
-        == 0
-    )
+    command = "project usa --years 1990:2019 --gain 0.1,0.2 --horizon 3 --extend --out"
+    assert main([*command.split(), str(tmp_path / "a.csv")]) == 0
     rates = pd.read_csv(tmp_path / "a.csv")
     assert list(rates.columns[:5]) == ["population", "sex", "year", "age", "rate"]
     female, male = rates["rate"].to_numpy().reshape(2, 3, 131)
