@@ -15,9 +15,8 @@ from jaxmort.analysis.apc import apc
 from jaxmort.cli.main import main
 from jaxmort.messages import InputError, Note
 from jaxmort.models.apc_inference import posterior
-from jaxmort.models.apc_skew import ApcSkew
 from jaxmort.models.apc_surface import CONSTRAINTS, RatioSurface, Variant
-from jaxmort.models.naive import Naive
+from jaxmort.models.registry import model
 from jaxmort.plots.apc import plot_apc_effects, plot_lexis
 
 YEARS, AGES = np.arange(1960, 2021), np.arange(46)
@@ -207,7 +206,7 @@ def test_as_a_forecasting_model(tmp_path):
     """The cohort effect is a straight line, so the ratio goes on rising by 0.004 a year."""
     exact = surface_of(TRUTH | {"period": np.zeros(61)})
     data = mortality(exact + 0.005 * np.random.default_rng(5).normal(size=exact.shape))
-    jm.fit(data, ApcSkew(Naive(), last_age=40, intercepts=True)).save(tmp_path / "fit")
+    jm.fit(data, model("apc-skew:naive", last_age=40, intercepts=True)).save(tmp_path / "fit")
     fit = jm.load_fit(tmp_path / "fit")
     assert fit.terms().query("term == 'cohort'")["index"].agg(["min", "max"]).tolist() == [1920, 2020]
     rates = fit.forecast(10).to_mortality().rates[0]
