@@ -19,6 +19,24 @@ _READING: dict[str, dict[str, Any]] = {
     "grid": {"metavar": "5x1", "help": "which of HMD's grids to read (default: the finest)"},
     "encoding": {"metavar": "NAME", "help": "the code page of a text file"},
     "decimal": {"choices": [".", ","], "metavar": ".|,", "help": "the decimal mark, where it is in doubt"},
+    "sheet": {"metavar": "NAME", "help": "the one sheet of a workbook to read"},
+    "columns": {"metavar": "ROLE=NAME,...", "help": "columns with other names, as in age=Alter,year=Jahr"},
+    "rows": {"metavar": "COLUMN=VALUE,...", "help": "keep only these rows, as in Variant=Medium"},
+    "labels": {"metavar": "AXIS=LABEL,...", "help": "a population, sex or year that has no column"},
+    "sex_codes": {"metavar": "SEX=CODE,...", "help": "which code is which sex, as in male=1,female=2"},
+    "measure": {
+        "choices": ["deaths", "exposure", "headcount", "rate", "q"],
+        "help": "what a table's numbers are, if it does not say",
+    },
+    "per": {"type": values.number, "metavar": "N", "help": "rates are per N, such as 1000"},
+    "exposure": {
+        "choices": ["midyear", "january", "december"],
+        "help": "when the population counts that stand for exposure were taken",
+    },
+    "age_dates": {"action": "store_true", "help": "turn dates such as 4-Jan back into age groups"},
+    "duplicates": {"choices": ["first", "last", "sum"], "help": "what to keep of rows with the same labels"},
+    "gaps": {"choices": ["missing", "zero"], "help": "read ages with no row as missing, or as no deaths"},
+    "missing": {"type": values.names, "metavar": "MARK,...", "help": "further marks of a missing value"},
 }
 
 
@@ -99,10 +117,8 @@ def read(args: argparse.Namespace, **options: Any) -> "Mortality":
 
     if isinstance(getattr(args, "out", None), Path):
         check_table_path(args.out)  # Before the work, not after it.
-    data = jaxmort.read(
-        args.data, args.populations, **{name: getattr(args, name) for name in _READING}, **options
-    )
-    return data.regroup(open_age=args.open_age).select(ages=args.ages)
+    reading = {name: getattr(args, name) for name in ("open_age", *_READING)}
+    return jaxmort.read(args.data, args.populations, **reading, **options).select(ages=args.ages)
 
 
 def load(args: argparse.Namespace) -> "Mortality":

@@ -1,13 +1,15 @@
 """Joining the blocks of any number of tables into one Mortality."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmort.data.block import Block, describe_ages, describe_interval
-from jaxmort.data.labels import Interval
+from jaxmort.data import limits
+from jaxmort.data.block import Block, describe_ages
+from jaxmort.data.labels import Interval, describe_interval
 from jaxmort.data.mortality import SEXES, Cells, Mortality, unmarked_last_width
 from jaxmort.messages import InputError, listing, note, runs
 
@@ -15,11 +17,15 @@ from jaxmort.messages import InputError, listing, note, runs
 def assemble(blocks: Sequence[Block], last_age_open: bool | None) -> Mortality:
     """Populations come in order of appearance, sexes as in `SEXES`, and empty years are left out."""
     ages, widths = _common_ages(blocks, last_age_open)
+    blocks = _moving_periods_as_years(blocks)
     start_of = _period_starts(blocks)
     years = np.unique(list(start_of.values()))
     populations = {name: i for i, name in enumerate(dict.fromkeys(p for b in blocks for p in b.populations))}
     sexes = [sex for sex in SEXES if any(sex in block.sexes for block in blocks)]
     shape = (len(populations), len(sexes), len(years))
+    sources = listing(dict.fromkeys(block.source for block in blocks), 2)
+    limits.check_grid(sources, (*shape, len(ages)), sum(int(b.listed.sum()) for b in blocks) * len(ages))
+    _check_years(sources, years)
     measures = _common_measures(blocks)
     cells: dict[str, Any] = {name: np.full((*shape, len(ages)), np.nan) for name in measures}
     owner, spans = np.full(shape, -1), np.zeros(shape[::2], int)
@@ -100,6 +106,29 @@ def _common_ages(
     else:
         widths[-1] = np.inf if last_age_open else younger[-1].width if younger else 1
     return ages, widths
+
+
+def _check_years(sources: str, years: Int[np.ndarray, " year"]) -> None:
+    if years[-1] - years[0] > limits.MOST_YEARS:
+        raise InputError(
+            f"{sources}: the years are {runs(years)}, further apart than the limit of {limits.MOST_YEARS:,}. "
+            "Correct any that is mistyped."
+        )
+    if np.diff(years).max(initial=0) > 100 or (years[0] < 100 and np.diff(years).max(initial=0) > 10):
+        note(f"{sources}: the years are {runs(years)}. Check that each is right, and written in full.")
+
+
+def _moving_periods_as_years(blocks: Sequence[Block]) -> Sequence[Block]:
+    """Periods such as 2017-2019 and 2018-2020, one starting every year, are a yearly series."""
+    intervals = sorted({year for block in blocks for year in block.years})
+    lengths = {width for _, width in intervals}
+    if len(lengths) > 1 or lengths == {1} or 1 not in np.diff([start for start, _ in intervals]):
+        return blocks
+    note(
+        f"The periods overlap, so each is labelled by its first year and treated as one year: "
+        f"{describe_interval(intervals[-1])} is {intervals[-1].start}."
+    )
+    return [replace(b, years=[Interval(start, 1) for start, _ in b.years], period=1) for b in blocks]
 
 
 def _period_starts(blocks: Sequence[Block]) -> dict[Interval, int]:

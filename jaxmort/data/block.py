@@ -1,13 +1,16 @@
 """Placing a table's rows on a grid. Every format ends here, so these checks are the same for all."""
 
 from dataclasses import dataclass
-from itertools import pairwise
+from math import prod
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmort.data.labels import Interval
-from jaxmort.data.mortality import Cells, unmarked_widths
+from jaxmort.data import axes, duplicates, limits, open_ages
+from jaxmort.data.labels import Interval, describe_interval
+from jaxmort.data.mortality import Cells
+from jaxmort.data.request import Request
 from jaxmort.data.table import Coded, Table
 from jaxmort.messages import InputError, note, runs
 
@@ -20,7 +23,8 @@ class Block:
         years: each period's start, and the years that it covers.
         ages: each group's start and width. The last width is 0 where the table leaves it unsaid.
         listed: which schedules have rows. A schedule has a row for every age or for none.
-        cells: any of `deaths`, `exposures` and `rates`; NaN where missing or not listed.
+        cells: any of `deaths`, `exposures` and `rates`; NaN where missing or not listed. Until they are
+            turned into those, also `headcount`, `q` and `expectancy`.
         period: the length of a whole period.
     """
 
@@ -45,71 +49,75 @@ def to_block(
     values: dict[str, Float[np.ndarray, "..."]],
     period: int | None = None,
     cohort: bool = False,
+    request: Request | None = None,
 ) -> Block:
-    """Grid the rows, refusing duplicates and gaps in the ages.
+    """Grid the rows, refusing duplicates and gaps in the ages unless the `request` settles them.
 
     Codes and values broadcast against each other, with the table's rows as their last axis. So a table
     with a column for each sex passes values of shape (sex, row) and sex codes of shape (sex, 1).
     """
-    year = _sorted(year, [Interval(start, width or 1) for start, width in year.labels])
-    age = _sorted(age, _age_groups(table, age))
+    gaps = request and request.gaps
+    year, age = axes.years(table, year), axes.ages(table, age, request)
     shape = (len(population.labels), len(sex.labels), len(year.labels), len(age.labels))
     schedule = (population.codes * shape[1] + sex.codes) * shape[2] + year.codes
-    index = (schedule * shape[3] + age.codes).ravel()
-    rows = len(table.positions)
+    index = np.broadcast_to(schedule * shape[3] + age.codes, np.shape(next(iter(values.values())))).ravel()
+    limits.check_grid(table.source, shape, index.size)
 
-    def describe(cell: int) -> str:
-        p, s, y, _ = np.unravel_index(cell, shape)
+    def describe(schedule: int) -> str:
+        p, s, y = np.unravel_index(schedule, shape[:3])
         which = "" if sex.codes.ndim > 1 else f", {sex.labels[s]}"
         return f"{population.labels[p]}{which}, {year.labels[y].start}"
 
-    counts = np.bincount(schedule.ravel(), minlength=shape[0] * shape[1] * shape[2])
-    if (uneven := (counts > 0) & (counts < shape[3])).any():
-        first = int(np.argmax(uneven))
-        members = np.flatnonzero(schedule.ravel() == first)
-        absent = np.setdiff1d(np.arange(shape[3]), index[members] % shape[3])
-        raise InputError(
-            f"{table.place(members[-1] % rows)}: {describe(first * shape[3])} ends here with no row for age "
-            f"{runs(age.labels[a].start for a in absent)}. Add the rows, with '.' for missing values, or if "
-            "the file is cut short, get it again."
-        )
-    filled = np.zeros(counts.size * shape[3], bool)
-    filled[index] = True
+    filled = np.zeros((prod(shape[:3]), shape[3]), bool)
+    filled.reshape(-1)[index] = True
+    values = {name: column.ravel() for name, column in values.items()}
+    where = index
     if np.count_nonzero(filled) < index.size:
-        order = np.argsort(index, kind="stable")
-        twice = int(np.argmax(np.diff(index[order]) == 0))
-        first, second = order[twice : twice + 2]
-        raise InputError(
-            f"{table.place(second % rows)}: {describe(index[second])}, age "
-            f"{age.labels[index[second] % shape[3]].start} is a duplicate of {table.unit} "
-            f"{table.positions[first % rows]}. Remove one, or tell them apart in a population column."
+        if not (request and request.duplicates):
+            raise duplicates.error(table, index, age.labels, describe, request)
+        where, values = duplicates.once_each(table, index, values, request.duplicates)
+    listed, ragged = np.asarray(filled.any(axis=1)), open_ages.are_ragged(age.labels)
+    absent = ~filled & listed[:, None] & (open_ages.needed(age.labels, filled) if ragged else True)
+    cells = {name: np.full(filled.shape, np.nan) for name in values}
+    if absent.any():
+        first = int(np.argmax(absent.any(axis=1)))
+        lacking = runs(age.labels[a].start for a in np.flatnonzero(absent[first]))
+        if not gaps:
+            row = np.flatnonzero(index // shape[3] == first)[-1] % len(table.positions)
+            raise InputError(
+                f"{table.place(row)}: {describe(first)} ends here with no row for age {lacking}. If the file "
+                f"is cut short, get it again. Otherwise add the rows, {axes.gap_options(request)}."
+            )
+        zero = gaps == "zero" and "deaths" in cells
+        note(
+            f"{table.source}: cells with no row are read as {'no deaths' if zero else 'missing'}: "
+            f"{absent.sum():,}, from {describe(first)}, age {lacking} on."
         )
-    cells = {name: np.full(shape, np.nan) for name in values}
+        if zero:
+            cells["deaths"][absent] = 0
     for name, grid in cells.items():
-        grid.reshape(-1)[index] = values[name].ravel()
+        grid.reshape(-1)[where] = values[name]
+    ages = age.labels
+    if ragged:
+        ages, cells = open_ages.level(
+            table.source, ages, cells, request.open_age if request else None, describe
+        )
     return Block(
         source=table.source,
         populations=population.labels,
         sexes=sex.labels,
         years=year.labels,
-        ages=age.labels,
-        listed=counts.reshape(shape[:3]) > 0,
-        cells=cells,
+        ages=ages,
+        listed=listed.reshape(shape[:3]),
+        cells={name: grid.reshape(*shape[:3], -1) for name, grid in cells.items()},
         period=period or int(max(width for _, width in year.labels)),
         cohort=cohort,
     )
 
 
-def constant(label: str) -> Coded[str]:
+def constant(label: Any) -> Coded[Any]:
     """The same label for every row."""
     return Coded(np.zeros(1, int), [label])
-
-
-def describe_interval(age: Interval) -> str:
-    """`40`, `1-4` or `110+`."""
-    if np.isinf(age.width):
-        return f"{age.start}+"
-    return f"{age.start}-{age.start + age.width - 1:.0f}" if age.width > 1 else str(age.start)
 
 
 def describe_ages(block: Block) -> str:
@@ -127,30 +135,3 @@ def note_lone_counts(block: Block) -> None:
             f"{lone.sum():,}, from {block.populations[p]}, {block.sexes[s]}, {block.years[y].start}, "
             f"age {block.ages[a].start} on."
         )
-
-
-def _sorted(column: Coded[Interval], meanings: list[Interval]) -> Coded[Interval]:
-    position = {label: i for i, label in enumerate(sorted(set(meanings)))}
-    return Coded(np.array([position[label] for label in meanings])[column.codes], list(position))
-
-
-def _age_groups(table: Table, age: Coded[Interval]) -> list[Interval]:
-    """Each age label with its width, once the groups are known to follow each other without gaps."""
-    starts = np.unique([start for start, _ in age.labels])
-    stated = any(1 < width < np.inf for _, width in age.labels)
-    # Beside groups such as 1-4 a bare number is a single age; otherwise it may be a group's start.
-    steps = np.ones(len(starts) - 1) if stated else unmarked_widths(starts)
-    implied = dict(zip(starts.tolist(), [*steps.tolist(), 1 if stated else 0], strict=True))
-    groups = [Interval(start, width or implied[start]) for start, width in age.labels]
-    for lower, upper in pairwise(sorted(set(groups))):
-        end = lower.start + lower.width
-        if end != upper.start:
-            place = table.place(int(np.argmax(age.codes == groups.index(upper))))
-            pair = f"ages {describe_interval(lower)} and {describe_interval(upper)}"
-            if lower.start == upper.start or end > upper.start:
-                raise InputError(f"{place}: {pair} overlap. Use the same age groups throughout.")
-            raise InputError(
-                f"{place}: there is a gap between {pair}. Add the rows, with '.' for missing values, or "
-                "write wider groups in full, such as 1-4."
-            )
-    return groups

@@ -2,7 +2,9 @@
 
 import codecs
 import gzip
+import lzma
 import os
+import stat
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -10,13 +12,18 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 
+from jaxmort.data import limits
 from jaxmort.messages import InputError, note
 
-SUFFIXES = (".txt", ".csv", ".tsv", ".parquet")
+WORKBOOKS = (".xlsx", ".xlsm")
+SUFFIXES = (".txt", ".csv", ".tsv", ".parquet", *WORKBOOKS)
 """The files that count in a folder or a zip. Each may be gzipped."""
 DEEPEST_FOLDER = 3
 HEAD_BYTES = 16_384
+CHUNK_BYTES = 1 << 24
 FALLBACK_ENCODING = "cp1252"
+DAMAGE = (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+"""What unpacking a damaged file may raise."""
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = {
@@ -48,13 +55,37 @@ class File:
         """The first `size` bytes, or all of them, unpacked."""
         try:
             with ExitStack() as stack:
+                packed = self._checked_size()
                 raw = stack.enter_context(
                     self.member[0].open(self.member[1]) if self.member else self.path.open("rb")
                 )
-                return (gzip.GzipFile(fileobj=raw) if self.path.suffix.lower() == ".gz" else raw).read(size)
-        except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+                if self.path.suffix.lower() != ".gz":
+                    return raw.read(size)
+                unpacking = gzip.GzipFile(fileobj=raw)
+                if size >= 0:
+                    return unpacking.read(size)
+                # A gzip file does not state its size reliably, so it is measured on the way.
+                chunks: list[bytes] = []
+                while chunk := unpacking.read(CHUNK_BYTES):
+                    limits.check_bytes(self, len(chunks) * CHUNK_BYTES + len(chunk), packed)
+                    chunks.append(chunk)
+                return b"".join(chunks)
+        except InputError:
+            raise
+        except DAMAGE as error:
             cause = getattr(error, "strerror", None) or error
             raise InputError(f"{self} cannot be read ({cause}). Check it, or get a fresh copy.") from None
+
+    def _checked_size(self) -> int:
+        """The bytes that the file takes on disk."""
+        if self.member:
+            limits.check_bytes(self, self.member[1].file_size, self.member[1].compress_size)
+            return self.member[1].compress_size
+        about = self.path.stat()
+        if not stat.S_ISREG(about.st_mode):
+            raise InputError(f"{self} is a pipe or a device, which cannot be read twice. Save it to a file.")
+        limits.check_bytes(self, about.st_size)
+        return about.st_size
 
     def head(self) -> list[str]:
         """The first lines, decoded leniently: enough to tell the format."""
@@ -109,9 +140,16 @@ def files_in(path: Path, encoding: str | None = None) -> Iterator[list[File]]:
     elif path.suffix.lower() == ".zip":
         try:
             archive = zipfile.ZipFile(path)
-        except (OSError, zipfile.BadZipFile) as error:
-            raise InputError(f"{path} cannot be opened as a zip ({error}). Download it again.") from None
+        except DAMAGE as error:
+            page = File(path).content(HEAD_BYTES).lstrip(codecs.BOM_UTF8 + b" \r\n").startswith(b"<")
+            cause = "it is a web page, perhaps a saved login page" if page else error
+            raise InputError(f"{path} cannot be opened as a zip ({cause}). Download it again.") from None
         with archive:
+            if sum(info.file_size for info in archive.infolist()) > limits.MOST_ARCHIVE_BYTES:
+                raise InputError(
+                    f"{path} unpacks to more than the limit of {limits.MOST_ARCHIVE_BYTES / 1e9:g} GB. "
+                    "Unpack the files that you need."
+                )
             yield [
                 File(path / info.filename.lstrip("/"), encoding, (archive, info))
                 for info in sorted(archive.infolist(), key=lambda info: info.filename)
@@ -153,4 +191,4 @@ def _is_data(name: str) -> bool:
 
 
 def _is_hidden(name: str) -> bool:
-    return name.startswith((".", "__MACOSX"))
+    return name.startswith((".", "__MACOSX", "~$"))

@@ -17,7 +17,7 @@ from jaxmort.data.files import File, files_beside
 from jaxmort.data.hmd_catalog import Entry, mismatch
 from jaxmort.data.labels import Interval, parse_age, parse_year
 from jaxmort.data.mortality import SEXES
-from jaxmort.data.numbers import read_numbers
+from jaxmort.data.numbers import read_numbers, with_marks
 from jaxmort.data.request import Request
 from jaxmort.data.table import Coded, Table
 from jaxmort.data.text import from_text
@@ -109,7 +109,8 @@ def _read_file(entry: Entry, request: Request) -> Block:
             f"{entry.file}, line {entry.header + 1}: the columns should include Age and {expected}. "
             "Download the file again."
         )
-    values = read_numbers(table, columns, request.decimal)
+    marked = with_marks(table, columns, missing=request.missing, dash_is_zero=request.gaps == "zero")
+    values = read_numbers(marked, columns, request.decimal, options=True)
     return to_block(
         table,
         population=constant(entry.population),
@@ -119,6 +120,7 @@ def _read_file(entry: Entry, request: Request) -> Block:
         values={"rates" if entry.kind == "lifetable" else entry.kind: values},
         period=int(entry.grid.split("x")[1]),
         cohort=entry.cohort,
+        request=request,
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from os.path import abspath
 from pathlib import Path
 
-from jaxmort.data.files import File
+from jaxmort.data.files import WORKBOOKS, File
 from jaxmort.data.request import Request
 from jaxmort.messages import InputError, listing, note, unknown
 
@@ -69,7 +69,7 @@ def _folder(file: File) -> str:
 
 def identify(file: File) -> Entry | None:
     """The entry of a file in one of HMD's layouts that jaxmort reads, and None for any other file."""
-    if file.name.suffix.lower() == ".parquet":
+    if file.name.suffix.lower() in (".parquet", *WORKBOOKS):
         return None
     lines = file.head()
     header = next((i for i, line in enumerate(lines) if _is_header(line)), None)
@@ -79,6 +79,11 @@ def identify(file: File) -> Entry | None:
             raise InputError(f"{file} {what_it_is(lines)}: it has no 'Year Age' line. Download it again.")
         return None
     title = next(filter(None, (_TITLE.match(" ".join(line.split())) for line in lines[:header])), None)
+    if named and not title and any("population size" in line.lower() for line in lines[:header]):
+        raise InputError(
+            f"{file} holds population counts on 1 January, as its title says, not exposures in person-years. "
+            "Download HMD's exposure to risk in its place."
+        )
     match = title or named
     if match is None:
         return None
@@ -108,7 +113,11 @@ def what_it_is(lines: Sequence[str]) -> str:
         return "is empty"
     if first.startswith("<"):
         return "is a web page, perhaps a saved login page"
-    return "is not a text file" if "\0" in "".join(lines) else f"begins with {first[:80]!r}"
+    return (
+        "is not a text file (save a spreadsheet as .xlsx or CSV)"
+        if "\0" in "".join(lines)
+        else f"begins with {first[:80]!r}"
+    )
 
 
 def catalog(files: Iterable[File], request: Request, kinds: Sequence[str]) -> tuple[list[Entry], list[File]]:

@@ -1,7 +1,8 @@
 """The one way in for mortality data.
 
 Every source takes the same steps: `files` finds and decodes it, a format (`hmd`, `tidy`) cuts it into a
-`Table` and says which columns mean what, `block` puts the rows on a grid, and `assemble` joins the grids.
+`Table`, `hmd` or `unpivot` says which columns mean what, `block` puts the rows on a grid, and `assemble`
+joins the grids.
 """
 
 import difflib
@@ -12,12 +13,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxmort.data import hmd, hmd_catalog, tidy, wpp
+from jaxmort.data import hmd, hmd_catalog, table_files, unpivot, wpp
 from jaxmort.data.assemble import assemble
 from jaxmort.data.block import Block
-from jaxmort.data.files import File, files_in
+from jaxmort.data.files import files_in
+from jaxmort.data.layout import EXPECTED
 from jaxmort.data.mortality import Mortality
-from jaxmort.data.request import Request
+from jaxmort.data.pairing import paired
+from jaxmort.data.request import Pairs, Request, pairs
 from jaxmort.data.samples import SAMPLES, load_sample
 from jaxmort.data.table import from_frame
 from jaxmort.messages import InputError, listing, note
@@ -29,27 +32,58 @@ def read(
     source: Location | Sequence[Location] | pd.DataFrame | Mortality,
     populations: str | Iterable[str] | None = None,
     *,
+    open_age: int | None = None,
     last_age_open: bool | None = None,
     table: str | None = None,
     grid: str | None = None,
     cohort: bool | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    sheet: str | None = None,
+    columns: Pairs | None = None,
+    rows: Pairs | None = None,
+    labels: Pairs | None = None,
+    sex_codes: Pairs | None = None,
+    measure: str | None = None,
+    per: float | None = None,
+    exposure: str | None = None,
+    age_dates: bool = False,
+    duplicates: str | None = None,
+    gaps: str | None = None,
+    missing: str | Iterable[str] | None = None,
 ) -> Mortality:
-    """Read Human Mortality Database files, a UN WPP folder, or tidy tables such as `to_frame` gives.
+    """Read the files of the Human Mortality Database, the UN or Eurostat, or any long or wide table.
+
+    Most files need no option. Where one is ambiguous, the error names the option that settles it. Options
+    that take a mapping also take it as text: `"age=Alter,year=Jahr"`.
 
     Args:
         source: a file, a folder (of one population or many), a zip, a list of those, a sample's name,
-            a DataFrame or a Mortality. A file of HMD deaths brings the exposures beside it.
+            a DataFrame or a Mortality. A file of deaths brings the exposures beside it.
         populations: the ones to keep, in this order. The others' files are not parsed.
+        open_age: pool this age and all above it. Schedules whose own open group starts lower are left out.
         last_age_open: whether a last age with no `+` includes all older ages. By default it does
             from age 80 up, with a note.
         table: `"counts"`, `"rates"` or `"lifetable"`, to choose among a folder's HMD files. By default
             the first of these that is there.
         grid: age groups by periods, such as `"5x1"`, to choose likewise. By default the finest.
-        cohort: true to choose HMD's cohort files, or to read a tidy table's years as years of birth.
+        cohort: true to choose HMD's cohort files, or to read a table's years as years of birth.
         encoding: of text with no byte-order mark. By default UTF-8, or else Windows-1252 with a note.
         decimal: `"."` or `","`, where numbers such as 1,234 leave it in doubt.
+        sheet: the one sheet of a workbook to read. By default, all that have a table.
+        columns: the name of the column for each role whose usual name it lacks: `{"age": "Alter"}`.
+        rows: the value that the rows to keep have in a column: `{"Variant": "Medium"}`.
+        labels: the population, sex or year of a table with no column for it: `{"year": 2020}`.
+        sex_codes: the code or word for each sex: `{"male": 1, "female": 2}`.
+        measure: what a table's numbers are if it does not say: `"rate"`, `"q"`, `"deaths"`, `"exposure"`
+            or `"headcount"`. The first two also choose among a table's columns.
+        per: what rates or probabilities are to be divided by, such as 1000.
+        exposure: when population counts that stand for exposure were taken: `"midyear"`, `"january"`
+            or `"december"`.
+        age_dates: turn age groups that a spreadsheet made dates of, such as `4-Jan`, back.
+        duplicates: of rows with the same labels, keep the `"first"` or `"last"`, or take their `"sum"`.
+        gaps: read ages that have no row as `"missing"`, or as `"zero"` deaths.
+        missing: further marks of a missing value, such as `"x"` or `"-1"`.
 
     Raises:
         InputError: with the file, the line, the cause and the remedy.
@@ -60,22 +94,39 @@ def read(
             note(f"{source!r} is read as the built-in sample. For the file or folder, write ./{source}.")
         source = load_sample(source)
     if isinstance(source, Mortality):
-        return source if names is None else source.select(populations=names)
+        data = source if names is None else source.select(populations=names)
+        return data.regroup(open_age=open_age)
     request = Request(
         populations=names,
+        open_age=open_age,
         table=table,
         grid=grid,
         cohort=cohort,
         encoding=encoding,
         decimal=decimal,
+        sheet=sheet,
+        columns=pairs("columns", columns),
+        rows=pairs("rows", rows),
+        labels=pairs("labels", labels),
+        sex_codes=pairs("sex_codes", sex_codes),
+        measure=measure,
+        per=per,
+        exposure=exposure,
+        age_dates=age_dates,
+        duplicates=duplicates,
+        gaps=gaps,
+        missing=_names(missing) or (),
     )
     if isinstance(source, pd.DataFrame):
-        block = tidy.read_block(from_frame(source, "The DataFrame"), "data", request)
-        blocks = [block] if block else []
+        frame = from_frame(source, "The DataFrame")
+        blocks = paired(unpivot.read_blocks(frame, unpivot.Names("", "data", "data"), request))
     else:
         blocks = _read_paths(_paths(source), request)
     request.check_found()
-    return assemble(blocks, last_age_open).select(populations=names)
+    data = assemble(blocks, last_age_open)
+    filled = [name for name, present in zip(data.populations, data.present, strict=True) if present.any()]
+    data = data.select(populations=names or filled)
+    return data if data.is_open and open_age == data.ages[-1] else data.regroup(open_age=open_age)
 
 
 def read_e0(path: Location, populations: str | Iterable[str] | None = None) -> pd.DataFrame:
@@ -101,10 +152,11 @@ def read_e0(path: Location, populations: str | Iterable[str] | None = None) -> p
     return pd.concat([frames[name] for name in order], ignore_index=True)
 
 
-def _names(populations: str | Iterable[str] | None) -> tuple[str, ...] | None:
-    if populations is None:
+def _names(given: str | Iterable[str] | None) -> tuple[str, ...] | None:
+    if given is None:
         return None
-    return (populations,) if isinstance(populations, str) else tuple(dict.fromkeys(map(str, populations)))
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    return tuple(dict.fromkeys(map(str, given))) if several else (str(given),)
 
 
 def _paths(source: Location | Sequence[Location]) -> list[Path]:
@@ -125,6 +177,7 @@ def _read_paths(paths: Sequence[Path], request: Request) -> list[Block]:
     with ExitStack() as stack:
         files = [file for path in paths for file in stack.enter_context(files_in(path, request.encoding))]
         if len(paths) == 1 and (prospects := wpp.layout(files)):
+            _refuse_table_options(request, "the UN's WPP folders")
             return wpp.read_blocks(prospects, request)
         named = [file for file in files if file.path in paths]
         files = list({f.path: f for f in files + [p for f in named for p in hmd.with_partner(f)]}.values())
@@ -136,7 +189,9 @@ def _read_paths(paths: Sequence[Path], request: Request) -> list[Block]:
             others = [file for file in others if file in named]
             if strays:
                 note(f"Tables beside HMD's files are left out: {listing(strays)}. Name one to read it.")
-        blocks += _read_tables(others, named, request)
+        if blocks and not others:
+            _refuse_table_options(request, "HMD's text files")
+        blocks += table_files.read_blocks(others, named, request)
     if request.offered:
         request.check_found()
     found = {name for block in blocks for name in block.populations}
@@ -144,24 +199,12 @@ def _read_paths(paths: Sequence[Path], request: Request) -> list[Block]:
     if lacking or not blocks:
         raise InputError(
             f"{listing(paths)} has no mortality data{' for ' + listing(lacking) if lacking else ''}. Give "
-            f"HMD's deaths and exposures, death rates or life tables, or a table with {tidy.EXPECTED}."
+            f"HMD's deaths and exposures, death rates or life tables, or a table with {EXPECTED}."
         )
     return blocks
 
 
-def _read_tables(files: Sequence[File], named: Sequence[File], request: Request) -> list[Block]:
-    """The blocks of tidy files. One that is no such table is an error only if it was asked for by name."""
-    blocks, strays = [], []
-    for file in files:
-        if (table := tidy.load(file)) is not None:
-            blocks.append(tidy.read_block(table, file.name.stem, request))
-        elif file in named:
-            raise InputError(
-                f"{file} {hmd_catalog.what_it_is(file.head())}: no line names a year and an age column. "
-                f"Give an HMD text file, or CSV, TSV or Parquet with {tidy.EXPECTED}."
-            )
-        else:
-            strays.append(file)
-    if blocks and strays:
-        note(f"Files with no year and age columns are left out: {listing(strays)}.")
-    return [block for block in blocks if block is not None]
+def _refuse_table_options(request: Request, fixed: str) -> None:
+    for option in ("sheet", "columns", "rows", "labels", "sex_codes", "measure", "per", "exposure"):
+        if getattr(request, option):
+            raise InputError(f"{option}= does not apply to {fixed}, whose layout is fixed. Leave it out.")

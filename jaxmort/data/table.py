@@ -1,14 +1,13 @@
 """Columns of raw cells that remember where each row came from, whatever the format."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 from jaxtyping import Bool, Int
 
 from jaxmort.messages import InputError
@@ -25,7 +24,10 @@ class Coded(NamedTuple, Generic[Label]):
 
 @dataclass(frozen=True)
 class Table:
-    """Named columns, with each row's line in the file or, for a DataFrame or Parquet, its position."""
+    """Named columns, with each row's line in the file or, for a DataFrame or Parquet, its position.
+
+    `above` holds the cells of the title rows, and `sheet` the name of a workbook's sheet.
+    """
 
     source: str
     names: list[str]
@@ -33,6 +35,13 @@ class Table:
     positions: Int[np.ndarray, " row"]
     unit: str = "line"
     delimiter: str | None = None
+    above: tuple[list[str], ...] = ()
+    sheet: str | None = None
+    _encoded: dict[int, pa.DictionaryArray] = field(default_factory=dict, init=False, repr=False)
+
+    def row(self, row: int) -> list[str]:
+        """One row's cells as text."""
+        return [_text(column[row].as_py()) for column in self.columns]
 
     def place(self, row: int) -> str:
         """Where a row is, for a message."""
@@ -61,19 +70,27 @@ class Table:
 
     def coded(self, column: int, parse: Callable[[str], Label]) -> Coded[Label]:
         """Parse each distinct cell once. `parse` refuses one by a ValueError with the cause and remedy."""
-        encoded = pc.dictionary_encode(self.columns[column], null_encoding="encode")
+        if column not in self._encoded:
+            self._encoded[column] = pc.dictionary_encode(self.columns[column], null_encoding="encode")
+        encoded = self._encoded[column]
         codes = encoded.indices.to_numpy()
         labels: dict[Label, int] = {}
         merged = []
         for code, cell in enumerate(encoded.dictionary.to_pylist()):
-            text = "" if cell is None else str(cell).strip()
+            text = _text(cell)
             try:
                 merged.append(labels.setdefault(parse(text), len(labels)))
             except ValueError as error:
                 found = f"is {text[:60]!r}" if text else "is empty"
                 place = self.place(int(np.argmax(codes == code)))
                 raise InputError(f"{place}: {self.names[column]} {found}. {error}") from None
-        return Coded(np.array(merged).take(codes), list(labels))
+        return Coded(np.array(merged, int).take(codes), list(labels))
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return "" if cell is None else str(cell).strip()
 
 
 def from_frame(frame: pd.DataFrame, source: str) -> Table:
@@ -81,7 +98,8 @@ def from_frame(frame: pd.DataFrame, source: str) -> Table:
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     named = [(name, frame.index.get_level_values(name)) for name in levels] + list(frame.items())
     columns = [_arrow(values) for _, values in named]
-    table = Table(source, [str(name) for name, _ in named], columns, np.arange(len(frame)), unit="row")
+    names = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name, _ in named]
+    table = Table(source, names, columns, np.arange(len(frame)), unit="row")
     return table.without_blank_rows()
 
 

@@ -10,7 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from jaxmort.data import limits
 from jaxmort.data.files import File
+from jaxmort.data.labels import parse_age
 from jaxmort.data.table import Table
 from jaxmort.messages import InputError, note
 
@@ -32,7 +34,10 @@ def from_text(file: File, text: bytes, header: int, delimiter: str) -> Table:
     """
     heading, *below = text.split(b"\n", header + 1)[header:]
     names = split(heading.decode(), delimiter)
+    if len(names) > limits.MOST_COLUMNS:
+        raise InputError(f"{file} has {len(names):,} columns, above the limit of {limits.MOST_COLUMNS:,}.")
     body = _without_footnotes(file, b"".join(below), delimiter)
+    del below
     if not body:
         raise InputError(f"{file} has column names but no rows. Get a complete copy.")
     if delimiter == " " and (aligned := _aligned_columns(body, len(names))):
@@ -67,7 +72,10 @@ def from_text(file: File, text: bytes, header: int, delimiter: str) -> Table:
         ) from None
     lines = np.arange(parsed.num_rows + len(ragged))
     lines = np.delete(lines, [row.number - 1 for row in ragged]) if ragged else lines
-    columns = [column.chunk(0) for column in parsed.combine_chunks().columns]
+    parsed = parsed.combine_chunks()
+    if any(column.num_chunks > 1 for column in parsed.columns):
+        raise InputError(f"{file} has a column above the limit of 2 GB. Split the file by population.")
+    columns = [column.chunk(0) for column in parsed.columns]
     return Table(str(file), names, columns, lines + header + 2, delimiter=delimiter).without_blank_rows()
 
 
@@ -113,7 +121,7 @@ def _without_footnotes(file: File, body: bytes, delimiter: str) -> bytes:
         start = body.rfind(b"\n", 0, end) + 1
         line = body[start:end].decode()
         if not _is_filler(line, delimiter):
-            if not _is_prose(split(line, delimiter), delimiter):
+            if not is_prose(split(line, delimiter), delimiter):
                 break
             footnotes.append(line.strip())
         end = max(start - 1, 0)
@@ -122,7 +130,17 @@ def _without_footnotes(file: File, body: bytes, delimiter: str) -> bytes:
     return body[:end]
 
 
-def _is_prose(cells: Sequence[str], delimiter: str) -> bool:
-    numeric = [re.fullmatch(r"[-+\d.,]+([eE][-+]?\d+)?", cell) is not None for cell in cells]
+def is_prose(cells: Sequence[str], delimiter: str | None = None) -> bool:
+    """Whether the cells are a remark and no row: they begin as remarks do, or hold no number and no age."""
+    if cells and re.match(r"(?i)(data )?(sources?|notes?|footnotes?)\s*\d*:|[*©†]", cells[0]):
+        return True
+    numeric = [re.fullmatch(r"[-+\d.,]+([eE][-+]?\d+)?", cell) is not None or _is_age(cell) for cell in cells]
     # Split at spaces, prose may well have a number or two among its words.
     return not numeric[0] and 2 * sum(numeric) < len(cells) if delimiter == " " else not any(numeric)
+
+
+def _is_age(cell: str) -> bool:
+    try:
+        return bool(parse_age(cell))
+    except ValueError:
+        return False

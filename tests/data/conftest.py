@@ -1,5 +1,9 @@
 """Synthetic inputs. No figure here describes a real population."""
 
+import datetime
+import zipfile
+from xml.sax.saxutils import escape
+
 import numpy as np
 import pytest
 
@@ -66,3 +70,65 @@ def assert_same():
             np.testing.assert_array_equal(getattr(got, name), getattr(expected, name), name, strict=True)
 
     return check
+
+
+@pytest.fixture
+def read_text(tmp_path):
+    def read(text, name="table.csv", saved_as="utf-8", **options):
+        (tmp_path / name).write_bytes(text.encode(saved_as))
+        return jm.read(tmp_path / name, **options)
+
+    return read
+
+
+@pytest.fixture
+def write_workbook():
+    """Write the smallest .xlsx that holds these sheets, each a list of rows."""
+    main = "http://schemas.openxmlformats.org/spreadsheetml/2006/main"
+    office = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
+
+    def cell(place, value):
+        if isinstance(value, str):
+            return f'<c r="{place}" t="inlineStr"><is><t>{escape(value)}</t></is></c>'
+        if isinstance(value, datetime.date):
+            return f'<c r="{place}" s="1"><v>{(value - datetime.date(1899, 12, 30)).days}</v></c>'
+        return f'<c r="{place}"><v>{float(value)!r}</v></c>' if value is not None and value == value else ""
+
+    def relations(*targets):
+        listed = "".join(
+            f'<Relationship Id="r{i}" Type="{office}/{kind}" Target="{target}"/>'
+            for i, (kind, target) in enumerate(targets)
+        )
+        package = "http://schemas.openxmlformats.org/package/2006/relationships"
+        return f'<Relationships xmlns="{package}">{listed}</Relationships>'
+
+    def write(path, sheets, merged=(), last_row=""):
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as book:
+            names = "".join(
+                f'<sheet name="{name}" sheetId="{i + 1}" r:id="r{i}"/>' for i, name in enumerate(sheets)
+            )
+            book.writestr("_rels/.rels", relations(("officeDocument", "xl/workbook.xml")))
+            book.writestr(
+                "xl/workbook.xml",
+                f'<workbook xmlns="{main}" xmlns:r="{office}"><sheets>{names}</sheets></workbook>',
+            )
+            book.writestr(
+                "xl/_rels/workbook.xml.rels",
+                relations(*(("worksheet", f"worksheets/sheet{i}.xml") for i in range(len(sheets)))),
+            )
+            styles = '<cellXfs><xf numFmtId="0"/><xf numFmtId="14"/></cellXfs>'
+            book.writestr("xl/styles.xml", f'<styleSheet xmlns="{main}">{styles}</styleSheet>')
+            merges = "".join(f'<mergeCell ref="{cells}"/>' for cells in merged)
+            for i, rows in enumerate(sheets.values()):
+                body = "".join(
+                    f'<row r="{r}">{"".join(cell(f"{chr(65 + c)}{r}", v) for c, v in enumerate(row))}</row>'
+                    for r, row in enumerate(rows, 1)
+                )
+                book.writestr(
+                    f"xl/worksheets/sheet{i}.xml",
+                    f'<worksheet xmlns="{main}"><sheetData>{body}{last_row}</sheetData>'
+                    f"<mergeCells>{merges}</mergeCells></worksheet>",
+                )
+        return path
+
+    return write

@@ -1,6 +1,7 @@
 """The samples, and publishers' own files against a plain reading with `str.split`."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -95,3 +96,39 @@ def test_csv_and_text_of_one_table_agree(shared):
     text, csv = (jm.read(shared / "data/layouts" / f"usmdb_CA_fltper_5x5.{end}") for end in ("txt", "csv"))
     assert_array_equal(csv.rates, text.rates)
     assert_array_equal(csv.spans, text.spans)
+
+
+def test_every_layout_is_read(shared):
+    for path in (shared / "data" / "layouts").iterdir():
+        assert np.isfinite(jm.read(path).rates[..., :20]).all(), path.name
+
+
+@pytest.mark.parametrize("kind", ["abridged", "complete"])
+def test_wpp_2024(shared, kind):
+    path = shared / "data" / "layouts" / f"wpp2024_lt_{kind}.csv"
+    data, table = jm.read(path), pd.read_csv(path, float_precision="round_trip")
+    assert data.is_open
+    rates = data.to_frame().set_index(["population", "sex", "year", "age"]).rate.sort_index()
+    cells = list(zip(table.Location, table.Sex.str.lower(), table.Time, table.AgeGrpStart, strict=True))
+    assert len(rates) == len(cells)
+    assert_array_equal(rates.reindex(cells), table.mx)
+
+
+def test_ssa_gives_its_own_survivors(shared):
+    paths = sorted((shared / "data" / "layouts").glob("ssa_*"))
+    data = jm.read(paths)
+    assert (data.populations, data.sexes) == (("ssa_PerLifeTables_Hist_TR2020",), ("female", "male"))
+    for rates, path in zip(data.rates[0], paths, strict=True):
+        published = pd.read_csv(path, skiprows=4)["l(x)"].to_numpy().reshape(rates.shape)
+        # Survivors are printed in whole numbers, and q with six decimals.
+        assert_allclose(1e5 * np.exp(-rates.cumsum(axis=1))[:, :-1], published[:, 1:], atol=1.5)
+
+
+def test_ons(shared):
+    data = jm.read(shared / "data" / "layouts" / "ons_nationallifetables3yruk.xlsx")
+    assert data.rates.shape == (1, 2, 39, 101)
+    assert_array_equal(data.years, range(1980, 2019))
+    # The workbook's life expectancies at birth for 1980-1982 and 2018-2020, of females and then males.
+    survivors = np.exp(-np.cumsum(data.rates[0][:, [0, -1]], axis=-1))
+    lived = 0.5 + survivors.sum(axis=-1) + survivors[..., -1] * (1 / data.rates[0][:, [0, -1], -1] - 0.5)
+    assert_allclose(lived, [[76.81, 82.86], [70.81, 79.04]], atol=0.02)

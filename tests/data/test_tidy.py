@@ -32,15 +32,6 @@ SHAPES = {
 }
 
 
-@pytest.fixture
-def read_text(tmp_path):
-    def read(text, name="table.csv", saved_as="utf-8", **options):
-        (tmp_path / name).write_bytes(text.encode(saved_as))
-        return jm.read(tmp_path / name, **options)
-
-    return read
-
-
 def rates_at(ages, **columns):
     return pd.DataFrame({"sex": "f", "year": 2000, "age": ages, "rate": 0.1} | columns)
 
@@ -181,7 +172,7 @@ def test_assumptions_are_noted(frame, message):
         (",1400,19000\n", "", "line 7: 4 cells where the header has 6"),
         ("exposure", "size", "no column for exposure"),
         ("population", "Deaths", "two columns named Deaths"),
-        ("year", "time", "no line names a year and an age column"),
+        ("year", "when", 'no column for year.*columns="year=NAME"'),
     ],
 )
 def test_bad_files(read_text, old, new, message):
@@ -196,7 +187,7 @@ def test_bad_files(read_text, old, new, message):
         (rates_at([0, 1, 5, 10, 20, 25]), "there is a gap between ages 10-14 and 20"),
         (rates_at([0, 1], rate=[12.5, 3]), "per 1,000"),
         (rates_at([0, 1], rate=np.nan), "every value is missing"),
-        (rates_at(0, year=["2000-2002", "2001-2003"]), "out of step"),
+        (rates_at(0, year=["2000-2002", "2002-2004"]), "out of step"),
         (rates_at(0, year=["2000-2004", "2001"]), "two sets of rows"),
         (rates_at([0.5, 1.5]), "age is '0.5'"),
         (rates_at([]), "no rows"),

@@ -1,0 +1,245 @@
+"""Telling a table's columns apart: those that label its rows, and those that hold its numbers.
+
+A long table has a column of numbers for each measure. A wide one has one for each sex, year or age too.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import accumulate
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxmort.data import headings, labels
+from jaxmort.data.headings import Heading, plain
+from jaxmort.data.request import Request
+from jaxmort.data.table import Table
+from jaxmort.messages import InputError, listing, note
+
+EXPECTED = "population, sex, year, age, and either deaths and exposure, rate or q"
+AXES = ("sex", "year", "age")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Each role's column, and each column of numbers with its meaning."""
+
+    roles: dict[str, int]
+    numbers: dict[int, Heading]
+    cohort: bool
+
+    def across(self, axis: str) -> bool:
+        """Whether the columns' names give this axis."""
+        return getattr(next(iter(self.numbers.values())), axis) is not None
+
+
+def is_header(cells: Sequence[str], request: Request) -> bool:
+    """Whether a line could hold the column names: an age or year, and something to go with it."""
+    given = {plain(name): role for role, name in request.columns.items()}
+    names = [given.get(plain(cell), cell) for cell in cells]
+    roles = headings.label_columns(names).keys()
+    if "age" in roles:
+        return len(roles) > 1 or any(map(headings.of_column, names))
+    if not roles.isdisjoint({"year", "period"}):
+        return len(_ages_across(names)) > 1 or any(h and h.measure for h in map(headings.of_column, names))
+    return _is_matrix(names)
+
+
+def arrange(table: Table, request: Request) -> tuple[Table, Layout]:
+    """The table under its full column names, and its layout."""
+    table = _without_workings(table)
+    chosen = {role: position(table, name, "columns") for role, name in request.columns.items()}
+    roles = _roles(table, chosen, request)
+    if "age" in roles and _has_second_header(table, roles["age"]):
+        lower = [cell or name for cell, name in zip(table.row(0), table.names, strict=True)]
+        table = replace(table, names=lower, above=(*table.above, table.names))
+        table = table.where(np.arange(len(table.positions)) > 0)
+    cohort = "year" not in roles and "period" not in roles and "cohort" in roles
+    if "year" not in roles and (stand_in := "cohort" if cohort else "period") in roles:
+        roles["year"] = roles.pop(stand_in)
+    numbers = _numbers(table, roles, chosen, request)
+    if "age" not in roles and not any(heading.age for heading in numbers.values()):
+        raise lacking(table, "age")
+    if not numbers:
+        raise lacking(table, "deaths", "exposure")
+    return table, Layout(roles, numbers, cohort)
+
+
+def position(table: Table, name: str, option: str) -> int:
+    """The column that an option names."""
+    for spelling in (str.strip, plain):
+        if spelling(name) in (names := [spelling(own) for own in table.names]):
+            return names.index(spelling(name))
+    raise InputError(
+        f"{table.source} has no column {name!r}, which {option}= names. It has {listing(table.names, 30)}."
+    )
+
+
+def lacking(table: Table, *roles: str) -> InputError:
+    """The error for a table in which some role has no column."""
+    single = ' If it is all for one year, give labels="year=YEAR".' if roles == ("year",) else ""
+    return InputError(
+        f"{table.source} has no column for {' or '.join(roles)}. Its columns are {listing(table.names, 15)}. "
+        f'Name them {EXPECTED}, or give columns="{",".join(f"{role}=NAME" for role in roles)}".{single}'
+    )
+
+
+def _without_workings(table: Table) -> Table:
+    """Less any untitled side table with other ages, beyond a column with no name."""
+    names = [plain(name) for name in table.names]
+    first, *others = headings.label_columns(table.names).get("age", [0])
+    for column in (i for i in others if names[i] == names[first] and _differ(table, i, first)):
+        start = max((i for i in range(first, column) if not names[i]), default=None)
+        if start is not None and table.above and not any(cell for row in table.above for cell in row[start:]):
+            left_out = listing(filter(None, table.names[start:]))
+            note(f"{table.source}: the untitled columns beside the table are left out: {left_out}.")
+            return replace(table, names=table.names[:start], columns=table.columns[:start])
+    return table
+
+
+def _roles(table: Table, chosen: dict[str, int], request: Request) -> dict[str, int]:
+    found = headings.label_columns(table.names)
+    roles = {role: i for role, i in chosen.items() if role in headings.LABELS}
+    for role in sorted(found.keys() - roles.keys(), key=lambda role: role == "population"):
+        free = [i for i in found[role] if i not in chosen.values()]
+        if role == "population":
+            free = [i for i in free if not _is_headcount(table, i, roles.get("age"), request)]
+        if free:
+            roles[role] = first = free[0]
+        for i in free[1:]:
+            # Tables side by side repeat their labels.
+            if plain(table.names[i]) == plain(table.names[first]) and _differ(table, i, first):
+                raise _twice(table, first)
+    if "age" not in roles and _is_matrix(table.names):
+        note(f"{table.source}: the first column has no name, and is read as the age.")
+        roles["age"] = 0
+    return roles
+
+
+def _differ(table: Table, *columns: int) -> bool:
+    one, other = (table.coded(column, str) for column in columns)
+    return one.labels != other.labels or not np.array_equal(one.codes, other.codes)
+
+
+def _is_headcount(table: Table, column: int, age: int | None, request: Request) -> bool:
+    """A column named population may hold names, codes or counts. Only counts change from age to age."""
+    if plain(table.names[column]) != "population":
+        return False
+    cells = pc.unique(table.columns[column]).cast(pa.string())
+    if 2 * (pc.sum(pc.match_substring_regex(cells, r"^[\s\pZ\d.,'’eE+]*\d\s*$")).as_py() or 0) <= len(cells):
+        return False
+    if request.exposure and not any(
+        h and h.measure == "exposure" for h in map(headings.of_column, table.names)
+    ):
+        return True
+    return age is not None and len(cells) > 1.5 * len(table.positions) / len(pc.unique(table.columns[age]))
+
+
+def _has_second_header(table: Table, age: int) -> bool:
+    first = table.row(0)
+    return (
+        first[age] in ("", table.names[age])
+        and first != table.names
+        and (
+            all(headings.of_column(cell) or not cell[:1].isdigit() for cell in first)
+            and any(map(headings.of_column, first))
+            and not any(labels.sex_of(cell) == "total" for cell in first[: age + 1])
+        )
+    )
+
+
+def _is_matrix(names: Sequence[str]) -> bool:
+    """Ages down an unnamed first column and years across, as R and pandas write a matrix."""
+    years = (heading and heading.year for heading in map(headings.of_column, names[1:]))
+    return len(names) > 2 and plain(names[0]) in ("", "unnamed0") and all(years)
+
+
+def _ages_across(names: Sequence[str]) -> dict[int, Heading]:
+    found = {}
+    for i, name in enumerate(names):
+        with suppress(ValueError):
+            found[i] = Heading(age=labels.parse_age(name.removeprefix("X")))
+    return found
+
+
+def _numbers(
+    table: Table, roles: dict[str, int], chosen: dict[str, int], request: Request
+) -> dict[int, Heading]:
+    names = [plain(name) for name in table.names]
+    codes = {plain(code): Heading(sex=sex) for sex, code in request.sex_codes.items()}
+    if "f" in names or "w" in names:
+        codes.setdefault("m", Heading(sex="male"))
+    found = {i: codes.get(names[i]) or headings.of_column(name) for i, name in enumerate(table.names)}
+    if "age" not in roles:
+        found |= _ages_across(table.names)
+    if not {"lx", "qx", "nqx", "tx"}.isdisjoint(names):
+        # In a life table dx and ex are no counts, and beside N(x) the M(x) is a commutation function.
+        for i, name in enumerate(names):
+            if name == "dx" or (table.names[i].startswith("M") and name == "mx" and "nx" in names):
+                found[i] = None
+            elif name == "ex":
+                found[i] = Heading("expectancy")
+    taken = {*roles.values(), *chosen.values()}
+    numbers = {i: heading for i, heading in found.items() if heading and i not in taken}
+    if named := {role: i for role, i in chosen.items() if role in headings.MEASURES}:
+        kept = {
+            "expectancy",
+            *(() if named.keys() & {"rate", "q", "value"} else ("deaths", "exposure", "headcount")),
+        }
+        numbers = {i: h for i, h in numbers.items() if h.measure in kept - named.keys()}
+        for role, i in named.items():
+            numbers[i] = Heading(None if role == "value" else role, per=headings.of_title(table.names[i]).per)
+    _check_years(table, numbers, taken)
+    return _preferred(table, _on_the_same_axes(_under_banners(table, numbers), roles))
+
+
+def _check_years(table: Table, numbers: dict[int, Heading], taken: set[int]) -> None:
+    """Among years, a column such as 20200 or 2020* is no remark to be passed over."""
+    if any(heading.year for heading in numbers.values()):
+        for i, name in enumerate(table.names):
+            if i not in numbers and i not in taken and name.strip()[:3].isdigit():
+                raise InputError(
+                    f"{table.source} has a column named {name[:60]!r} among its years. "
+                    "Name it as in 1950 or 1950-1954, or remove it."
+                )
+
+
+def _under_banners(table: Table, numbers: dict[int, Heading]) -> dict[int, Heading]:
+    """Where names repeat, the rows above tell them apart, each cell reaching right up to the next."""
+    for row in [row for row in table.above if any(row)][:-3:-1]:
+        if len(set(numbers.values())) == len(numbers):
+            break
+        padded: list[str] = [*row, *[""] * len(table.names)]
+        cells: list[str] = list(accumulate(padded, lambda left, cell: cell or left))
+        said = {i: headings.of_column(cells[i]) or headings.of_title(cells[i]) for i in numbers}
+        if len(set(said.values())) > 1:
+            numbers = {i: heading.filled(said[i]) for i, heading in numbers.items()}
+    return numbers
+
+
+def _on_the_same_axes(numbers: dict[int, Heading], roles: dict[str, int]) -> dict[int, Heading]:
+    """Without the columns that sum others, such as a Total beside years."""
+    if {heading.sex for heading in numbers.values()} == {None, "total"} or "sex" in roles:
+        numbers = {
+            i: h._replace(sex=None, rank=h.rank + 100) if h.sex == "total" else h for i, h in numbers.items()
+        }
+    for axis in AXES[::-1]:
+        across = {i: heading for i, heading in numbers.items() if getattr(heading, axis) is not None}
+        down = {i: heading for i, heading in numbers.items() if i not in across}
+        numbers = down if axis in roles else across or down
+    return numbers
+
+
+def _preferred(table: Table, numbers: dict[int, Heading]) -> dict[int, Heading]:
+    best: dict[tuple[object, ...], int] = {}
+    for i in sorted(numbers, key=lambda i: numbers[i].rank):
+        first = best.setdefault(numbers[i][:4], i)
+        if first != i and numbers[first].rank == numbers[i].rank:
+            raise _twice(table, first)
+    return {i: numbers[i] for i in sorted(best.values())}
+
+
+def _twice(table: Table, column: int) -> InputError:
+    return InputError(f"{table.source} has two columns named {table.names[column]}. Remove one.")
