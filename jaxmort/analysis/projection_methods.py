@@ -3,6 +3,7 @@
 import os
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -126,6 +127,7 @@ def _model_on(grid: Grid, table: pd.DataFrame) -> ByLevel:
     values = []
     for sex in ("female", "male"):
         rates = table.loc[sex].to_numpy().T
-        whole = life_table(rates, widths=np.diff(ages, append=np.inf), method="un", sex=sex)
+        with jax.ensure_compile_time_eval():
+            whole = life_table(rates, widths=np.diff(ages, append=np.inf), method="un", sex=sex)
         values.append(np.vstack([rates.T[: count - 1], 1 / np.asarray(whole.ex)[:, count - 1]]))
     return _by_level(table.columns, np.array(values))

@@ -68,10 +68,9 @@ def read_patterns(path: str | os.PathLike) -> Patterns:
         if not (files["female"] and files["male"]) or any(len(same) > 1 for same in files.values()):
             raise InputError(f"{path} must be a folder with one RhoFemales.csv and one RhoMales.csv.")
         female, male = (_rho(files[sex][0]) for sex in ("female", "male"))
-        if not (female.index.equals(male.index) and female.columns.equals(male.columns)):
-            raise InputError(
-                f"{path}: the two sexes' patterns differ in their ages or levels. Give both the same."
-            )
+        for kind, own, other in zip(("ages", "levels"), female.axes, male.axes, strict=True):
+            if len(odd := own.symmetric_difference(other)):
+                raise InputError(f"{path}: only one sex's patterns have the {kind} {listing(odd)}. Add them.")
         if not files["sex_ratio"]:
             return Patterns(female, male)
         table, roles = load_columns(files["sex_ratio"][0], {name: (name,) for name in ("age", *COEFFICIENTS)})
@@ -134,7 +133,7 @@ def _rho(file: File) -> pd.DataFrame:
     table, roles = load_columns(file, {"age": ("age",)})
     levels: dict[float | str, int] = {}
     for position, name in enumerate(table.names):
-        match = re.fullmatch(r"X?(\d+(?:[.,]\d+)?)", name.strip())
+        match = re.fullmatch(r"X?(\d+(?:[.,]\d+)?(?:[eE]\+?\d+)?)", name.strip())
         if match and levels.setdefault(float(match[1].replace(",", ".")), position) != position:
             raise InputError(f"{file} has two columns named {name}. Remove one.")
     if not levels:

@@ -12,7 +12,7 @@ from jaxmort.numerics.status import Status, first_failure
 from jaxmort.projection.expectancy import Family, Lanes, Step, any_rate, at_birth, usual_rate
 from jaxmort.projection.grid import OLDEST, Grid
 
-STEP_IN_RULES = 1e-4
+STEP_IN_RULES = 1e-3
 """The rules for a(x) are piecewise, so e0 has steps, all smaller than this. A target may lie in one."""
 REACH = 30.0
 """The largest change in a log rate that is tried."""
@@ -80,9 +80,10 @@ def solve(family: Family, target: Lanes, guess: Lanes, male: Bool[Array, ""], gr
 
     start = lax.stop_gradient(jnp.where(jnp.abs(guess) < REACH, guess, 0))
     k, (miss, slope, done) = lax.custom_root(miss_at, start, search, divide, has_aux=True)
+    at_end = jnp.abs(k) > REACH - 1e-3
     status = first_failure(
         (jnp.isnan(miss + target), Status.NO_DATA),
         (done == 0, Status.STEP_LIMIT),
-        (~possible | (jnp.abs(miss) > STEP_IN_RULES), Status.OUT_OF_REACH),
+        (~possible | at_end | (jnp.abs(miss) > STEP_IN_RULES), Status.OUT_OF_REACH),
     )
     return Solution(jnp.where(status == 0, k, 0), slope, status)

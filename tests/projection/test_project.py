@@ -132,8 +132,11 @@ def test_a_target_out_of_reach_gets_a_status_and_spares_the_rest(past, steady, m
 
 def test_a_pattern_that_spares_adults_cannot_add_years(past, steady):
     infants = pd.DataFrame({80.0: 1.0 * (past.ages == 0)}, past.ages)
-    status = jm.project(past, steady, "pmd", patterns=Patterns(infants, infants)).targets()["status"]
-    assert set(status[1:17]) == {"out_of_reach"}
+    no_infant_deaths = past.rates[0, 0, -1] * (past.ages > 0)
+    most = float(jm.life_expectancy(no_infant_deaths, widths=past.widths, method="un", sex="female"))
+    targets = steady.assign(e_female=most + np.array([-1e-4, 1e-4, *range(1, 16)]))
+    status = jm.project(past, targets, "pmd", patterns=Patterns(infants, infants)).targets()["status"]
+    assert status[:17].tolist() == ["ok"] + 16 * ["out_of_reach"]
 
 
 def test_quantiles_are_those_of_the_paths_projected_one_by_one(past, steady):
