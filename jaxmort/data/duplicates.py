@@ -25,7 +25,10 @@ def error(
     schedule, age = divmod(int(index[order[twice]]), len(ages))
     remedy = "Remove one, or tell them apart in a population column."
     if request is not None:
-        remedy = 'Remove one, or give duplicates="first", "last" or "sum".'
+        remedy = (
+            'Remove one, or give duplicates="first", "last" or "sum". If a column tells them apart, give it '
+            'its role, as in columns="year=NAME".'
+        )
         for name, one, other in zip(table.names, table.row(first), table.row(second), strict=True):
             if name and one != other and one[:1].isalpha() and other[:1].isalpha():
                 remedy = (

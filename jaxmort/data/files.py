@@ -128,6 +128,12 @@ class File:
             place = f"{self}, line {raw.count(10, 0, error.start) + 1}"
             if encoding:
                 raise InputError(f"{place}: this is not {encoding} text. Save the file as UTF-8.") from None
+            text = raw.decode("utf-8", "replace")
+            if 2 * text.count("\ufffd") < len(text) - len(text.encode("ascii", "ignore")):
+                note(
+                    f"{place} has bytes that are not UTF-8, unlike most of the file. They are read as \ufffd."
+                )
+                return text
             note(f"{place} is not UTF-8, so it is read as Windows-1252. If names look wrong, give encoding=.")
             return raw.decode(FALLBACK_ENCODING, "replace")
 

@@ -36,7 +36,7 @@ def parse_name(text: str) -> str:
     """A population's name: any text."""
     if not text:
         raise ValueError("Name the population in every row.")
-    return unicodedata.normalize("NFC", text)
+    return unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ")
 
 
 def sex_of(text: str) -> str | None:
@@ -59,7 +59,8 @@ def parse_year(text: str) -> Interval:
 
     A date stands for its year if it is the year's first, middle or last day.
     """
-    text = folded(text)
+    # A spreadsheet may have formatted the years as it does any number.
+    text = re.sub(r"^([12])[,. '’](\d{3})(?:e\+0?3)?$", r"\1\2", folded(text))
     if match := re.fullmatch(_WHOLE, text) or re.fullmatch(
         r"(\d{4})-(?:01-01|07-01|12-31)(?:[ t]00:00:00)?", text
     ):

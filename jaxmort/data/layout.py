@@ -3,6 +3,7 @@
 A long table has a column of numbers for each measure. A wide one has one for each sex, year or age too.
 """
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -56,6 +57,11 @@ def arrange(table: Table, request: Request) -> tuple[Table, Layout]:
         lower = [cell or name for cell, name in zip(table.row(0), table.names, strict=True)]
         table = replace(table, names=lower, above=(*table.above, table.names))
         table = table.where(np.arange(len(table.positions)) > 0)
+    elif "age" in roles and _has_units(table, roles["age"]):
+        note(f"{table.place(0)} is left out as a row of units.")
+        table = table.where(np.arange(len(table.positions)) > 0)
+    if clash := sorted(request.labels.keys() & roles.keys()):
+        raise InputError(f"{table.source} has a column for {clash[0]}, so leave that out of labels=.")
     cohort = "year" not in roles and "period" not in roles and "cohort" in roles
     if "year" not in roles and (stand_in := "cohort" if cohort else "period") in roles:
         roles["year"] = roles.pop(stand_in)
@@ -105,7 +111,7 @@ def _roles(table: Table, chosen: dict[str, int], request: Request) -> dict[str, 
     for role in sorted(found.keys() - roles.keys(), key=lambda role: role == "population"):
         free = [i for i in found[role] if i not in chosen.values()]
         if role == "population":
-            free = [i for i in free if not _is_headcount(table, i, roles.get("age"), request)]
+            free = [i for i in free if not _is_headcount(table, i, roles.get("age"), request, len(free) > 1)]
         if free:
             roles[role] = first = free[0]
         for i in free[1:]:
@@ -123,13 +129,15 @@ def _differ(table: Table, *columns: int) -> bool:
     return one.labels != other.labels or not np.array_equal(one.codes, other.codes)
 
 
-def _is_headcount(table: Table, column: int, age: int | None, request: Request) -> bool:
+def _is_headcount(table: Table, column: int, age: int | None, request: Request, has_rival: bool) -> bool:
     """A column named population may hold names, codes or counts. Only counts change from age to age."""
     if plain(table.names[column]) != "population":
         return False
     cells = pc.unique(table.columns[column]).cast(pa.string())
     if 2 * (pc.sum(pc.match_substring_regex(cells, r"^[\s\pZ\d.,'’eE+]*\d\s*$")).as_py() or 0) <= len(cells):
         return False
+    if has_rival and plain(table.names[column]) not in map(plain, table.names[column + 1 :]):
+        return True
     if request.exposure and not any(
         h and h.measure == "exposure" for h in map(headings.of_column, table.names)
     ):
@@ -148,6 +156,13 @@ def _has_second_header(table: Table, age: int) -> bool:
             and not any(labels.sex_of(cell) == "total" for cell in first[: age + 1])
         )
     )
+
+
+def _has_units(table: Table, age: int) -> bool:
+    """Units that change the scale, such as thousands, are not to be passed over."""
+    first = table.row(0)
+    scaled = re.search(r"\d|%|‰|per|thous|mill|total", " ".join(first), re.IGNORECASE)
+    return len(table.positions) > 1 and plain(first[age]) in ("", "year", "years") and not scaled
 
 
 def _is_matrix(names: Sequence[str]) -> bool:
@@ -221,6 +236,9 @@ def _under_banners(table: Table, numbers: dict[int, Heading]) -> dict[int, Headi
 
 def _on_the_same_axes(numbers: dict[int, Heading], roles: dict[str, int]) -> dict[int, Heading]:
     """Without the columns that sum others, such as a Total beside years."""
+    lettered = [i for i, heading in numbers.items() if heading.sex and not heading.measure]
+    if len(lettered) == 1 and any(heading.measure for heading in numbers.values()):
+        numbers = {i: heading for i, heading in numbers.items() if i not in lettered}  # Such as w or t.
     if {heading.sex for heading in numbers.values()} == {None, "total"} or "sex" in roles:
         numbers = {
             i: h._replace(sex=None, rank=h.rank + 100) if h.sex == "total" else h for i, h in numbers.items()

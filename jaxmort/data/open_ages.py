@@ -39,7 +39,7 @@ def level(
     open_age: int | None,
     describe: Callable[[int], str],
 ) -> tuple[list[Interval], dict[str, Schedules]]:
-    """The ages and cells with one open group: from `open_age`, or else the lowest that any schedule needs.
+    """The ages and cells with one open group: the lowest that any schedule needs, or a higher `open_age`.
 
     Counts above it are added up. A schedule that cannot reach it is left out, with a note.
     """
@@ -53,10 +53,10 @@ def level(
     reach = np.where(known[:, closed], ends, -1).max(axis=1)
     # Where each open group starts in each schedule, and -1 where it has no figure.
     begins = np.stack([reach if ages[i] == AFTER_THE_LAST else 0 * reach + ages[i].start for i in opened], 1)
-    begins = np.where(known[:, opened] & (begins <= reach[:, None]), begins, -1)
+    begins = np.where(known[:, opened] & (reach[:, None] >= 0), begins, -1)
     own = begins.max(axis=1)
     lowest = int(own[own >= 0].min(initial=ends[-1]))
-    target = lowest if open_age is None else open_age
+    target = max(lowest, open_age or 0)
     if strange := {target, *own[own >= 0].tolist()} - {*ends.tolist()}:
         raise InputError(
             f"{source}: no age group ends just below {min(strange)}, so none can be open from there."

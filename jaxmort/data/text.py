@@ -33,7 +33,7 @@ def from_text(file: File, text: bytes, header: int, delimiter: str) -> Table:
     Blank rows and `#` comments are passed over; lines of prose below the table too, with a note.
     """
     heading, *below = text.split(b"\n", header + 1)[header:]
-    names = split(heading.decode(), delimiter)
+    names = split(heading.replace(b"\0", b"").decode(), delimiter)
     if len(names) > limits.MOST_COLUMNS:
         raise InputError(f"{file} has {len(names):,} columns, above the limit of {limits.MOST_COLUMNS:,}.")
     body = _without_footnotes(file, b"".join(below), delimiter)

@@ -1,5 +1,6 @@
 """From a long or wide table to blocks: each number gets its measure, population, sex, year and age."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -46,6 +47,7 @@ def read_blocks(table: Table, names: Names, request: Request) -> list[Block]:
         ):
             return []
         table = table.where(keep[codes])
+        _note_twins(table, [name for name, kept in zip(found, keep, strict=True) if kept])
     table = rows.without_totals(table, layout.roles, request)
     blocks = []
     for part, own in _by_measure(table, layout, names.stem, request):
@@ -65,11 +67,25 @@ def read_blocks(table: Table, names: Names, request: Request) -> list[Block]:
     return blocks
 
 
+def _note_twins(table: Table, names: list[str]) -> None:
+    first: dict[str, str] = {}
+    for name in dict.fromkeys(map(labels.parse_name, filter(None, names))):
+        if (twin := first.setdefault(headings.plain(name) or name, name)) != name:
+            note(
+                f"{table.source}: {twin!r} and {name!r} are read as two populations. If one, spell it alike."
+            )
+            return
+
+
 def _said(table: Table, stem: str, what: str) -> tuple[Any, str]:
     """What the sheet's name, or else the title, or else the file's name says; and which said it."""
     title = " ".join(cell for row in table.above for cell in row)
     for text, place in ((table.sheet or "", "sheet's name"), (title, "title"), (stem, "file's name")):
-        if (value := getattr(headings.of_title(text), what)) is not None:
+        value = getattr(headings.of_title(text), what)
+        if value is None and what == "sex" and place != "title":
+            letters = set(re.findall(r"(?<![^\W_])[fm](?![^\W_])", text.lower()))
+            value = labels.sex_of(letters.pop()) if len(letters) == 1 else None
+        if value is not None:
             return value, place
     return None, ""
 
@@ -85,7 +101,15 @@ def _by_measure(table: Table, layout: Layout, stem: str, request: Request) -> li
 
     offered = {heading.measure for heading in layout.numbers.values()}
     chosen = measures.choose(offered, request)
-    if chosen and not (None in offered and len(chosen) == 1 and "measure" in layout.roles):
+    if request.measure in ("rate", "q") and offered.isdisjoint({request.measure, None}):
+        raise lacking(table, request.measure)
+    for i, heading in layout.numbers.items():
+        if chosen == ["rate"] and heading.measure == "rate" and "mortality" in table.names[i].lower():
+            name = table.names[i]
+            note(f'{table.source}: {name} is read as m. If it is q, give columns="q={name}".')
+            break
+    # A lone count, such as a population, may only be a remark on numbers that are named elsewhere.
+    if chosen and not (None in offered and len(chosen) == 1 and chosen[0] in measures.COUNTS):
         return [(table, only(chosen, Heading()))]
     if None not in offered:
         raise lacking(table, "deaths", "exposure")

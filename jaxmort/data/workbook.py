@@ -5,6 +5,7 @@ import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -61,10 +62,7 @@ def _check_size(file: File, content: bytes) -> None:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         limits.check_bytes(file, sum(info.file_size for info in archive.infolist()), len(content))
         for info in archive.infolist():
-            rows = columns = 0
-            for cell in _FILLED_CELL.finditer(archive.read(info)):
-                rows = max(rows, int(cell[2]))
-                columns = max(columns, _column_number(cell[1]))
+            rows, columns = _extent(archive.read(info))
             if rows * columns > limits.MOST_SHEET_CELLS:
                 raise InputError(
                     f"{file} has a sheet of {rows:,} rows by {columns:,} columns, above the limit of "
@@ -73,6 +71,21 @@ def _check_size(file: File, content: bytes) -> None:
                 )
 
 
+def _extent(xml: bytes) -> tuple[int, int]:
+    """The last row and column that hold something, or bounds where cells do not state their place."""
+    rows = columns = 0
+    for cell in _FILLED_CELL.finditer(xml):
+        rows = max(rows, int(cell[2]))
+        columns = max(columns, _column_number(cell[1]))
+    if re.search(rb"<(?:\w+:)?c(?![^<>]*\sr=)[\s>]", xml):
+        parts = re.split(rb"<(?:\w+:)?row\b", xml)
+        stated = (re.match(rb"""[^<>]*?\sr=["'](\d{1,18})""", part) for part in parts)
+        rows = max(rows, len(parts), *(int(match[1]) for match in stated if match))
+        columns += max(len(re.findall(rb"<(?:\w+:)?c\b", part)) for part in parts)
+    return rows, columns
+
+
+@lru_cache(maxsize=1024)
 def _column_number(letters: bytes) -> int:
     number = 0
     for letter in letters.upper()[:8]:

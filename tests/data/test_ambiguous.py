@@ -211,3 +211,47 @@ def test_the_minus_sign_of_typography():
     table = from_frame(pd.DataFrame({"a": ["−0.5", "1e−3"], "b": ["−1,5", "2"]}), "t")
     assert_array_equal(read_numbers(table, [0], None, signed=True), [[-0.5, 0.001]])
     assert_array_equal(read_numbers(table, [1], None, signed=True), [[-1.5, 2]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN.replace("2000,", '"2,000",'),
+        CLEAN.replace("2000,", "2.000,"),
+        CLEAN.replace("2000,", "2000-01-01,"),
+        CLEAN.replace("\n", "\n,,years,number,\n", 1),
+        CLEAN.replace("exposure", "exposure\0"),
+        CLEAN + "Source: an office, 2024\n",
+    ],
+)
+def test_habits_of_spreadsheets(read_text, assert_same, text):
+    assert_same(read_text(text), read_text(CLEAN))
+
+
+def test_units_that_change_the_scale_are_not_passed_over(read_text):
+    with pytest.raises(jm.InputError, match="line 2"):
+        read_text(CLEAN.replace("\n", "\n,,years,number,thousands\n", 1))
+
+
+def test_columns_that_only_look_like_others():
+    frame = pd.DataFrame({"country": "A", "population": 5e6, "year": 2000, "age": [0, 1], "mx": 0.1, "w": 1})
+    assert repr(jm.read(frame)) == "Mortality(A; total; years 2000; ages 0-1; rates only)"
+
+
+def test_options_are_never_ignored(tmp_path, read_text, write_hmd):
+    with pytest.raises(jm.InputError, match='no column for q.*columns="q=NAME"'):
+        read_text("year,age,rate\n2000,0,0.1\n", measure="q")
+    with pytest.raises(jm.InputError, match="has a column for sex"):
+        read_text(CLEAN, labels={"sex": "male"})
+    with pytest.raises(jm.InputError, match="per= does not apply"):
+        jm.read(write_hmd(tmp_path, "Mx"), per=1000)
+
+
+def test_one_name_in_two_spellings(read_text):
+    with pytest.warns(jm.Note, match="'North' and 'north' are read as two"):
+        read_text("region,year,age,rate\nNorth,2000,0,0.1\nnorth,2001,0,0.1\n")
+
+
+def test_a_stray_byte_spoils_no_other_name(tmp_path):
+    (tmp_path / "t.csv").write_bytes("region,year,age,rate,x\nÅäö,2000,0,0.1,".encode() + b"\xff\n")
+    assert jm.read(tmp_path).populations == ("Åäö",)

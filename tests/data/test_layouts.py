@@ -115,10 +115,11 @@ def test_a_mistyped_year_among_the_columns(read_text, name):
         read_text(f"sex,age,2000,{name}\nf,0+,0.1,0.2\n", measure="rate")
 
 
-def test_one_file_for_each_sex(tmp_path, long, rates, assert_same):
+@pytest.mark.parametrize("title", ["Life table\n{}s\n", ""])
+def test_one_file_for_each_sex(tmp_path, long, rates, assert_same, title):
     for sex, letter in (("female", "F"), ("male", "M")):
         table = long[long.sex == sex][["year", "age", "rate"]].to_csv(index=False)
-        (tmp_path / f"north_{letter}.csv").write_text(f"Life table\n{sex}s\n{table}")
+        (tmp_path / f"north_{letter}.csv").write_text(title.format(sex) + table)
     assert_same(jm.read(tmp_path, last_age_open=True), rates)
 
 

@@ -48,6 +48,12 @@ def test_a_stray_cell_in_the_far_corner(tmp_path, write_workbook):
     far = '<row r="1048576"><c r="XFD1048576"{}</row>'
     with pytest.raises(jm.InputError, match="1,048,576 rows by 16,384 columns"):
         jm.read(write_workbook(tmp_path / "t.xlsx", {"a": rows}, last_row=far.format("><v>1</v></c>")))
+    with pytest.raises(jm.InputError, match="99,999,999 rows"):
+        jm.read(
+            write_workbook(
+                tmp_path / "t.xlsx", {"a": rows}, last_row='<row r="99999999"><c><v>1</v></c></row>'
+            )
+        )
     formatted = write_workbook(tmp_path / "t.xlsx", {"a": rows}, last_row=far.format(' s="1"/>'))
     assert jm.read(formatted).rates.item() == 0.1
 
