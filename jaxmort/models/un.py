@@ -74,7 +74,7 @@ class Posterior(NamedTuple):
         )
         series, status = 3 if "gap" in self.chains.draws else 1, self.status
         found = np.full((3, len(status), series, settings.steps + 1), np.nan)
-        for p in np.flatnonzero(status == Status.OK):
+        for p in np.flatnonzero(status == Status.OK).tolist():
             found[:, p] = np.quantile(self.paths(p, drawn), [0.5, tail, 1 - tail], axis=1)
         if not settings.paths:
             found[1:] = np.nan
@@ -108,6 +108,8 @@ class UnitedNations(ExpectancyModel):
             note(
                 "The model un draws its own shocks and parameters, whatever errors and drift_uncertainty are."
             )
+        if "total" in history.sexes:
+            note("The model un forecasts females and males, so its rows for their total are empty.")
         series = [*history.sexes, *(["gap"] if {"female", "male"} <= set(history.sexes) else [])]
         found = np.full((3, len(history.populations), len(series), settings.steps + 1), np.nan)
         if (posterior := sample_posterior(self, history, settings.seed)) is None:
