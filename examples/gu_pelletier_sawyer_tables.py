@@ -35,29 +35,22 @@ def occurrence(forecasts: dict, countries: pd.DataFrame) -> pd.DataFrame:
 
 
 def regressions(projections: dict, countries: pd.DataFrame) -> pd.DataFrame:
-    """Each of the eight regressions' odds ratios, rho and log-likelihood, beside the paper's."""
-    paper, groups, tables = (
-        published("gu-pelletier-sawyer-odds"),
-        dict(countries[["population", "group"]].values),
-        [],
-    )
-    for (event, methods), rows in paper.groupby(["event", "methods"], sort=False):
+    """The odds ratios, rho and log-likelihood of the paper's eight regressions."""
+    wanted = [("crossovers", name) for name in ("all", *METHODS)]
+    wanted += [(event, "all") for event in ("jumps", "jumps_male", "jumps_female")]
+    groups, tables = dict(countries[["population", "group"]].values), []
+    for event, methods in wanted:
         odds = jm.odds_ratios(projections if methods == "all" else projections[methods], event, groups=groups)
         fit = pd.DataFrame(
             {"factor": "fit", "level": ["rho", "-loglik"], "odds_ratio": [odds.rho, -odds.loglik]}
         )
-        tables.append(rows.merge(pd.concat([odds.table, fit]), how="left"))
-    return pd.concat(tables).rename(columns={"odds_ratio": "jaxmort"})
+        tables.append(pd.concat([odds.table, fit]).assign(event=event, methods=methods))
+    return pd.concat(tables)
 
 
-def show_pairs(title: str, table: pd.DataFrame, rows: list[str], columns: str, decimals: int) -> None:
-    """Each of jaxmort's figures with the paper's in brackets."""
-    text = [
-        f"{ours:.{decimals}f} ({theirs:.{decimals}f})"
-        for ours, theirs in table[["jaxmort", "published"]].values
-    ]
-    wide = table.assign(text=text).pivot_table("text", rows, columns, aggfunc="first", sort=False)
-    show(f"{title}; the paper's in brackets", wide.rename_axis(columns=None).reset_index())
+def show_wide(title: str, table: pd.DataFrame, values: str, rows: list[str], columns: str) -> None:
+    wide = table.pivot_table(values, rows, columns, aggfunc="first", sort=False)
+    show(title, wide.rename_axis(columns=None).reset_index())
 
 
 def main(arguments: argparse.Namespace) -> None:
@@ -69,12 +62,16 @@ def main(arguments: argparse.Namespace) -> None:
     own = read_projected_rates(arguments.data, data.populations).select(years=range(data.years[-1], 2100))
 
     rates = occurrence(projections | {"wpp": own}, countries)
+    pairs = rates.assign(
+        text=[f"{ours:.1f} ({paper:.1f})" for ours, paper in rates[["jaxmort", "published"]].values]
+    )
     for event, title in TITLES.items():
-        show_pairs(f"{title}, per cent", rates[rates["event"] == event], ["countries"], "method", 1)
+        heading = f"{title}, per cent; the paper's in brackets"
+        show_wide(heading, pairs[pairs["event"] == event], "text", ["countries"], "method")
     odds = regressions(projections, countries)
-    crossing = odds["event"] == "crossovers"
-    show_pairs("Table A2: odds ratios of a crossover", odds[crossing], ["factor", "level"], "methods", 2)
-    show_pairs("Table A3: odds ratios of a jump", odds[~crossing], ["factor", "level"], "event", 2)
+    crossing, terms = odds["event"] == "crossovers", ["factor", "level"]
+    show_wide("Table A2: odds ratios of a crossover", odds[crossing], "odds_ratio", terms, "methods")
+    show_wide("Table A3: odds ratios of a jump", odds[~crossing], "odds_ratio", terms, "event")
 
     best = jm.best_methods({name: projections[name] for name in METHODS[:3]})
     best = best.merge(countries[countries["group"] == "HMDa"].rename(columns={"method": "used"}))
