@@ -17,11 +17,11 @@ from jaxmort.laws.schedule import DEFAULT_OMEGA
 from jaxmort.messages import InputError, Note, note
 from jaxmort.plots import report_folder, style
 from jaxmort.plots.picture import Picture
-from jaxmort.plots.sections import drivers, fitted, observed, theorem, what_if, zenith
+from jaxmort.plots.sections import drivers, fitted, forecast, observed, theorem, what_if, zenith
 from jaxmort.plots.sections.content import Content, Panel
 from jaxmort.plots.sections.study import Study
 
-SECTIONS: tuple[ModuleType, ...] = (observed, drivers, fitted, zenith, theorem, what_if)
+SECTIONS: tuple[ModuleType, ...] = (observed, drivers, fitted, zenith, theorem, what_if, forecast)
 
 
 @dataclass

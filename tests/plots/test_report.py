@@ -18,7 +18,7 @@ from jaxmort.gap.stationary import StationaryPoints
 from jaxmort.gap.theorem import HYPOTHESES, Hypothesis, Unimodality
 from jaxmort.plots import report_folder
 from jaxmort.plots.report import report
-from jaxmort.plots.sections import observed, study, theorem
+from jaxmort.plots.sections import forecast, observed, study, theorem
 
 
 def words(page):
@@ -47,8 +47,8 @@ def test_the_page_needs_nothing_but_its_tables(page):
     links = {link for link in re.findall(r'(?:href|src)="([^"]*)"', text) if not link.startswith("data:")}
     files = {path.name for path in page.parent.iterdir()} - {"index.html"}
     assert links - {f"#{name}" for name in re.findall(r' id="([^"]*)"', text)} == files
-    assert len(pictures(page)) == 4
-    assert len(text) < 100_000
+    assert len(pictures(page)) == 6
+    assert len(text) < 25_000 * len(pictures(page))
 
 
 def test_the_page_agrees_with_direct_integration_of_its_curves(page):
@@ -73,6 +73,43 @@ def test_the_page_agrees_with_direct_integration_of_its_curves(page):
     assert f"The lowest ratio of male to female rates is {ratio:.3f}, at age 110" in text
 
 
+def test_the_forecasts_agree_with_an_svd_of_the_last_fifty_years(page, denmark):
+    deaths, exposures = denmark.deaths[0, :, -50:], denmark.exposures[0, :, -50:]
+
+    def log_rates(deaths, exposures):
+        return np.log(np.where(deaths > 0, deaths, 0.5) / exposures)
+
+    def fall(values):
+        u, s, v = np.linalg.svd(values - values.mean(axis=0))
+        return 30 * (u[-1, 0] - u[0, 0]) / (len(values) - 1) * s[0] * v[0]
+
+    own, pooled = log_rates(deaths, exposures), log_rates(deaths.sum(axis=0), exposures.sum(axis=0))
+    ends = [
+        np.asarray(jm.life_expectancy(np.exp(own[:, -1] + change), widths=denmark.widths)) @ [1, -1]
+        for change in (np.array([fall(sex) for sex in own]), fall(pooled))
+    ]
+    last = pd.read_csv(page.parent / "forecasts.csv").query("year == 2042")
+    np.testing.assert_allclose(last["gap"], ends, rtol=1e-8)
+    assert ((last["gap_lower"] < last["gap"]) & (last["gap"] < last["gap_upper"])).all()
+    assert f"to {ends[0]:.2f} by 2042, and a coherent one narrows the gap to {ends[1]:.2f}." in words(page)
+
+
+def test_data_that_allow_no_forecast_say_why(denmark, several_page, tmp_path, monkeypatch):
+    assert "A forecast needs at least 10 recent years of data" in words(several_page)
+    monkeypatch.setattr("jaxmort.plots.report.SECTIONS", (forecast,))
+    deaths, exposures = (np.repeat(cells, 3, axis=0) for cells in (denmark.deaths, denmark.exposures))
+    deaths[1, :, :-5] = deaths[2, 0, -3, 30] = np.nan
+    labels = {name: getattr(denmark, name) for name in ("sexes", "years", "ages", "widths")}
+    names = ("whole", "short", "holed")
+    page = report(
+        jm.Mortality.from_counts(deaths=deaths, exposures=exposures, populations=names, **labels), tmp_path
+    )
+    assert len(pictures(page)) == 1
+    assert "but short has only 2008-2012" in words(page)
+    assert "There is no forecast" in words(page) and "holed female (years 2010; ages 30)" in words(page)
+    assert "by year of birth" in words(report(replace(denmark, cohort=True), tmp_path))
+
+
 def test_failed_fits_are_explained_and_spare_the_other_populations(several_page):
     text = words(several_page)
     assert "An earlier year is used, as no curves could be fitted for 2012" in text
@@ -90,7 +127,7 @@ def test_names_stay_text(several, several_page):
     assert name in words(several_page)
     assert "<script>alert" not in several_page.read_text("utf-8")
     labels = [text for svg in pictures(several_page) for text in ElementTree.fromstring(svg).itertext()]
-    assert sum(name[:38] in label for label in labels) == 6
+    assert sum(name[:38] in label for label in labels) == 7
     assert "'=swapped" in set(pd.read_csv(several_page.parent / "gaps.csv")["population"])
     assert all(re.fullmatch(r"[a-z-]+\.(csv|html)", path.name) for path in several_page.parent.iterdir())
 
@@ -101,7 +138,7 @@ def test_a_figure_holds_nothing_of_the_population_before(several, several_page, 
 
     alone = pictures(report(several.select(populations="../late"), tmp_path))
     together = [shapes(svg) for svg in pictures(several_page)]
-    assert [shapes(svg) in together for svg in alone] == [True] * 4
+    assert [shapes(svg) in together for svg in alone] == [True] * 5
 
 
 def test_abridged_rates_in_periods(denmark, tmp_path):
@@ -109,7 +146,7 @@ def test_abridged_rates_in_periods(denmark, tmp_path):
     with pytest.warns(jm.Note) as caught:
         page = report(data, tmp_path, notes=["From <reading>."])
     text = words(page)
-    assert len(pictures(page)) == 4
+    assert len(pictures(page)) == 6
     assert "In 2010–2014 (in part) female life expectancy" in text
     assert "by least squares" in text
     assert "From <reading>." in text
@@ -127,7 +164,7 @@ def test_sections_that_cannot_be_made_say_why(denmark, tmp_path):
     with pytest.warns(jm.Note, match="“What if” could not be made"):
         page = report(denmark, tmp_path, fit_ages=range(100, 105))
     assert words(page).count("This section could not be made. A curve is fitted to ages 100-104") == 4
-    assert len(pictures(page)) == 1
+    assert len(pictures(page)) == 3
 
 
 def test_populations_beyond_the_limit_stay_in_the_tables(several, tmp_path, monkeypatch, first_section_only):
@@ -228,4 +265,4 @@ def test_in_a_browser_wide_and_narrow(several, several_page, tmp_path):
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
     seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.DOTALL)[1]))
     names = {"first": [several.populations[0]], "chosen": ["../late"]}
-    assert seen == [{**names, "images": 6, "broken": 0, "overflow": 0}] * 2
+    assert seen == [{**names, "images": 7, "broken": 0, "overflow": 0}] * 2
