@@ -18,6 +18,7 @@ EXAMPLES = (
     "jaxmort forecast denmark --model li-lee --horizon 30 --paths 1000",
     "jaxmort forecast denmark --horizon 10 --age 65 --cohort",
     "jaxmort forecast usa --years 1970:2019 --jump-off observed --rates",
+    "jaxmort forecast denmark --model li-lee --paths 1000 --outlook",
 )
 _SETTLED_BY_A_FIT = ("model", "option", "smooth_from", "benchmark", "years", "ages", "open_age", "period")
 
@@ -29,6 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_period(parser)
     parser.add_argument("--cohort", action="store_true", help="of those who reach the age in each year")
     parser.add_argument("--rates", action="store_true", help="show death rates by age")
+    parser.add_argument(
+        "--outlook",
+        action="store_true",
+        help="show whether the gap narrows, its kink at the jump-off, and whether the sex ratio converges",
+    )
     options.add_out(parser)
 
 
@@ -37,10 +43,16 @@ def run(args: argparse.Namespace) -> None:
 
     if args.rates and (args.cohort or args.age is not None):
         raise InputError("--cohort and --age are for life expectancy. Leave them out, or leave out --rates.")
+    if args.outlook and (args.rates or args.cohort):
+        raise InputError(
+            "--outlook is about the gap in period life expectancy. Leave out --rates and --cohort."
+        )
     fit = _saved(args) if is_archive(Path(args.data)) else modelling.fit(args)
     forecast = fit.forecast(**modelling.forecasting(args))
     if args.rates:
         tables.show(forecast.rates(), args.out)
+    elif args.outlook:
+        tables.show(jm.gap_outlook(forecast, age=args.age, method=args.method), args.out)
     else:
         tables.show(forecast.life_expectancy(age=args.age, cohort=args.cohort, method=args.method), args.out)
 
