@@ -103,7 +103,8 @@ def _cells(forecast: Any) -> pd.DataFrame:
         np.asarray(life_expectancy(now[:, s], sex=sex, **table)) for s, sex in enumerate(data.sexes)
     )
     labels = {"population": np.take(data.populations, p), "year": data.years[t]}
-    columns = labels | {"e_female": female, "e_male": male, "gap": female - male}
+    # Round targets lie on the classes' limits, where the solver's last digits must not decide the class.
+    columns = labels | {"e_female": female.round(7), "e_male": male.round(7), "gap": (female - male).round(7)}
     frame = pd.DataFrame({name: np.repeat(x, len(data.ages)) for name, x in columns.items()})
     frame = frame.assign(age=np.tile(data.ages, len(p)), **dict(zip(EVENTS, events, strict=True)))
     return frame.dropna(subset=list(EVENTS), how="all")
