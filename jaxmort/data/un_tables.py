@@ -93,7 +93,7 @@ def read_model_life_table(source: str | os.PathLike | pd.DataFrame, family: str 
                 raise InputError(f"{source} must hold one MLTlookup.csv. Otherwise name the file.")
             table, roles = load_columns(chosen[0], _MODEL, ["type"])
     if "type" in roles:
-        codes, families = table.coded(roles["type"], labels.parse_name)
+        codes, families = table.coded(roles["type"], _family)
         if family is None and len(families) > 1:
             raise InputError(
                 f"{table.source} has several families. Give family= one of: {listing(families, 20)}."
@@ -105,7 +105,9 @@ def read_model_life_table(source: str | os.PathLike | pd.DataFrame, family: str 
         raise InputError(f"{table.source} has no type column in which to find {family!r}. Leave out family=.")
     sex = table.coded(
         roles["sex"],
-        lambda text: labels.parse_sex(re.sub(r"^([12])([.,]0+)?$", lambda m: " mf"[int(m[1])], text)),
+        lambda text: labels.parse_sex(
+            re.sub(r"^([12])([.,]0+)?([eE]\+?0+)?$", lambda m: " mf"[int(m[1])], text)
+        ),
     )
     e0, rates = _complete(table, [roles["e0"], roles["mx"]])
     index = pd.MultiIndex.from_arrays(
@@ -127,6 +129,12 @@ def read_model_life_table(source: str | os.PathLike | pd.DataFrame, family: str 
             f"{grid.columns[column]:g}. Give both sexes every age at every level."
         )
     return grid
+
+
+def _family(text: str) -> str:
+    if not text:
+        raise ValueError("Name the family in every row.")
+    return text
 
 
 def _rho(file: File) -> pd.DataFrame:
