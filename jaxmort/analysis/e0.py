@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.analysis.estimation import period_data
-from jaxmort.analysis.forecast import checked_settings
+from jaxmort.analysis.forecast import MOST_PATHS, checked_settings, whole_number
 from jaxmort.analysis.life_tables import gaps
 from jaxmort.analysis.results import with_status
 from jaxmort.batch.memory import check_memory
@@ -143,9 +143,8 @@ class E0Fit:
                 five (`"fitted"`) or from the `"observed"` last year.
             populations: only these. Their paths are the same as among all.
         """
-        settings, posterior = self._settings(horizon, paths, 1, seed, jump_off), self._posterior
-        if not settings.paths:
-            raise InputError("Trajectories need at least one path, as in paths=1000.")
+        settings, posterior = self._settings(horizon, 0, 80, seed, jump_off), self._posterior
+        settings = settings._replace(paths=whole_number("The number of paths", paths, 1, MOST_PATHS))
         wanted = _names(populations) or posterior.populations
         if strangers := [name for name in wanted if name not in posterior.populations]:
             raise unknown("population", strangers[0], posterior.populations)

@@ -166,7 +166,7 @@ def test_bad_requests_are_refused(fit, denmark):
         (lambda: jm.fit_e0(denmark.select(ages=range(20, 100))), "all ages"),
         (lambda: jm.fit_e0(denmark, draws=0), "draws must be"),
         (lambda: fit.trajectories(12), "multiple of 5"),
-        (lambda: fit.trajectories(10, paths=0), "at least one path"),
+        (lambda: fit.trajectories(10, paths=0), "number of paths must be"),
         (lambda: fit.trajectories(10, populations="q1"), "Unknown population"),
     ]:
         with pytest.raises(jm.InputError, match=message):

@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxmort.analysis.forecast import checked_settings
+    from jaxmort.analysis.forecast import MOST_PATHS, checked_settings, whole_number
     from jaxmort.data.e0_history import on_grid, stored_history
     from jaxmort.output import check_table_path
 
@@ -63,7 +63,8 @@ def run(args: argparse.Namespace) -> None:
     else:
         period, given["years"] = on_grid(history).period, args.years
     # Before the sampling, not after it.
-    checked_settings(args.horizon, period, args.jump_off, args.paths, args.level, args.seed, "normal", True)
+    checked_settings(args.horizon, period, args.jump_off, 0, args.level, args.seed, "normal", True)
+    whole_number("The number of paths", args.paths, int(args.trajectories), MOST_PATHS)
     fit = jm.fit_e0(history, method=args.method, seed=args.seed, **given)
     ahead = {name: getattr(args, name) for name in ("horizon", "paths", "seed", "jump_off")}
     if args.summary:
