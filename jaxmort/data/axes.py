@@ -22,6 +22,10 @@ def years(table: Table, year: Coded[Interval]) -> Coded[Interval]:
 
 def ages(table: Table, age: Coded[Interval], request: Request | None) -> Coded[Interval]:
     """The age groups in order, with those that no row has if the request allows gaps."""
+    neighbours = list(pairwise(sorted(age.labels)))
+    if len(neighbours) > 1 and all(1 < a.width == b.start - a.start + 1 for a, b in neighbours):
+        # Each of 0-1, 1-5, 5-10 ends where the next begins.
+        age = Coded(age.codes, [Interval(start, max(width - 1, 0)) for start, width in age.labels])
     return _sorted(age, *_age_groups(table, age, request))
 
 

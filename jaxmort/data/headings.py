@@ -9,6 +9,8 @@ from typing import NamedTuple
 from jaxmort.data import labels
 from jaxmort.data.labels import Interval
 
+AXES = ("sex", "year", "age")
+"""What a column's name may give in place of a column of labels."""
 LABELS = {
     "population": (
         *("population", "popname", "country", "region", "location", "geo", "countryname", "regionname"),
@@ -75,9 +77,8 @@ def label_columns(names: Sequence[str]) -> dict[str, list[int]]:
     """The columns that may have each role, the likeliest first. `Age (years)` and `Age\\Year` are ages."""
     found: dict[str, list[int]] = {}
     for position, name in enumerate(names):
-        found.setdefault(plain(re.sub(r"(?<=\w\w)\s*[(\[\\/].*", "", name, flags=re.DOTALL)), []).append(
-            position
-        )
+        if not re.search(r"(?i)month|week|day|thousand|million|000", name):
+            found.setdefault(plain(re.sub(r"(?s)(?<=\w\w)\s*[(\[\\/].*", "", name)), []).append(position)
     roles = {role: [i for name in known for i in found.get(name, ())] for role, known in LABELS.items()}
     return {role: positions for role, positions in roles.items() if positions}
 
@@ -86,8 +87,9 @@ def label_columns(names: Sequence[str]) -> dict[str, list[int]]:
 def of_column(name: str) -> Heading | None:
     """The meaning of `deaths`, `1950`, `Males`, `mx_f` or `Rate per 1,000`; None if any word is unknown."""
     text, per = _without(_PER, _spaced(re.sub(r"^[XYxy](?=\d{4})|(?<=^\d{4})\.0$", "", name.strip())))
+    text, percent = _without(r"(?:in )?(?:%|per ?cent)", text)
     text, years = _without(_YEARS, text)
-    known = Heading(year=_sole_year(years), per=_sole_per(per))
+    known = Heading(year=_sole_year(years), per=100 if percent else _sole_per(per))
     if years and known.year is None:
         return None
     words = re.findall(r"[^\W_]+", text.replace("both sexes", "both"))
@@ -101,6 +103,8 @@ def of_column(name: str) -> Heading | None:
             if (word := "".join(rest)) in spellings:
                 rank = spellings.index(word)
                 measure = "rate" if per and measure == "deaths" else measure
+                if known.per and measure in ("deaths", "exposure", "headcount"):
+                    return None
                 return known._replace(measure=None if measure == "value" else measure, sex=sex, rank=rank)
     return None
 
@@ -136,7 +140,8 @@ def bare_name(name: str, *, years: bool = False) -> str:
 def _spaced(text: str) -> str:
     """`PopMale2020` as `pop male 2020`."""
     breaks = r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Za-z])(?=\d)|(?<=\d)(?=[A-Za-z])|_(?=[A-Za-z])"
-    return labels.folded(re.sub(breaks, " ", text.replace("‰", " per 1000")))
+    text = re.sub(r"100[kK]\b", "100000", text).replace("‰", " per 1000")
+    return labels.folded(re.sub(breaks, " ", text))
 
 
 def _without(pattern: str, text: str) -> tuple[str, list[str]]:

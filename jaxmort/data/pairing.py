@@ -68,10 +68,23 @@ def paired(blocks: Sequence[Block]) -> list[Block]:
             joined += _with_exposures(block, [exposures[i] for i in partners], exposures)
         elif block.cells.keys() != {"exposures"}:
             joined.append(block)
+    for block in joined:
+        _note_excess_deaths(block)
     found = {name for block in joined for name in block.populations}
     if unused := [name for name in holders if name not in found]:
         note(f"Populations with exposures but no deaths are left out: {listing(unused)}.")
     return joined
+
+
+def _note_excess_deaths(block: Block) -> None:
+    if "deaths" in block.cells:
+        young = sum(age.start < 90 for age in block.ages)
+        deaths, exposures = (block.cells[name][..., :young] for name in ("deaths", "exposures"))
+        if np.count_nonzero(deaths > exposures) > 0.1 * np.count_nonzero(exposures > 0):
+            note(
+                f"{block.source}: deaths exceed exposure in many cells below age 90. Check that the two are "
+                "not swapped, and that exposure is not in thousands."
+            )
 
 
 def _with_exposures(deaths: Block, partners: Sequence[Block], everyone: Sequence[Block]) -> list[Block]:

@@ -9,6 +9,7 @@ import difflib
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from numbers import Integral
 from pathlib import Path
 
 import pandas as pd
@@ -89,6 +90,8 @@ def read(
         InputError: with the file, the line, the cause and the remedy.
     """
     names = _names(populations)
+    if not isinstance(open_age, Integral | None):
+        raise InputError(f"open_age must be a whole number, not {open_age!r}.")
     if isinstance(source, str) and source in SAMPLES:
         if os.path.exists(source):
             note(f"{source!r} is read as the built-in sample. For the file or folder, write ./{source}.")

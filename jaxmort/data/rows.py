@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxmort.data import labels
-from jaxmort.data.headings import plain
+from jaxmort.data.headings import AXES, plain
 from jaxmort.data.labels import Interval
-from jaxmort.data.layout import AXES, position
+from jaxmort.data.layout import position
 from jaxmort.data.open_ages import AFTER_THE_LAST
 from jaxmort.data.request import Request
 from jaxmort.data.table import Table
@@ -23,11 +23,10 @@ _UNKNOWN = re.compile(r"(age)?(unk|unknown|notstated|ns|unspecified)(age)?")
 def asked_for(table: Table, request: Request) -> Table:
     """The rows that the option `rows` picks."""
     for name, value in request.rows.items():
-        codes, cells = table.coded(position(table, name, "rows"), str)
-        keep = np.array([_code(cell) == _code(value) for cell in cells])
-        if not keep.any():
+        cells = table.distinct(column := position(table, name, "rows"))
+        if not any(keep := [_code(cell) == _code(value) for cell in cells]):
             raise InputError(f"{table.source} has no row with {name} {value!r}. It has {listing(cells, 20)}.")
-        table = table.where(keep[codes])
+        table = table.where(table.marked(column, keep))
     return table
 
 
@@ -35,19 +34,22 @@ def without_totals(table: Table, roles: dict[str, int], request: Request) -> Tab
     """Without totals over ages or years, rows of unknown age or sex, and repeats of the header."""
     marks = {kind: np.zeros(len(table.positions), bool) for kind in ("total", "unknown", "blank", "header")}
     for axis in roles.keys() & AXES:
-        codes, cells = table.coded(roles[axis], str)
-        kinds = np.array([_kind(cell, axis, table.names[roles[axis]]) for cell in cells])
-        for kind in marks.keys() & set(kinds):
-            marks[kind] |= (kinds == kind)[codes]
+        kinds = [_kind(cell, axis, table.names[roles[axis]]) for cell in table.distinct(roles[axis])]
+        for kind in marks.keys() & kinds:
+            marks[kind] |= table.marked(roles[axis], [own == kind for own in kinds])
     if marks["blank"].any():  # As in "Total,,,,1234".
-        for column in range(len(table.names)):
-            if column != roles.get("sex") or column == 0:
-                codes, cells = table.where(marks["blank"]).coded(column, plain)
-                total = np.array([bool(_TOTAL.fullmatch(cell)) for cell in cells])
-                marks["total"][marks["blank"]] |= total[codes]
-    table = _left_out(table, marks["total"], "totals", marks["unknown"] | marks["header"], marks["unknown"])
+        blank = table.where(marks["blank"])
+        for column in (i for i in range(len(table.names)) if i == 0 or i != roles.get("sex")):
+            totals = [bool(_TOTAL.fullmatch(plain(cell))) for cell in blank.distinct(column)]
+            marks["total"][marks["blank"]] |= blank.marked(column, totals)
+    _note_left_out(table, marks["total"], "totals")
+    _note_left_out(table, marks["unknown"], "unknown age or sex")
+    if (left_out := marks["total"] | marks["unknown"] | marks["header"]).all():
+        raise InputError(f"{table.source} has only totals. Give a table by age and year.")
+    table = table.where(~left_out)
     if "age" in roles:
-        table = _left_out(table, _subtotals(table, roles["age"], request), "ages that sum narrower groups")
+        _note_left_out(table, subtotals := _subtotals(table, roles["age"], request), "sums of narrower ages")
+        table = table.where(~subtotals)
     return table
 
 
@@ -102,19 +104,9 @@ def _kind(cell: str, axis: str, name: str) -> str:
     return "label"
 
 
-def _left_out(
-    table: Table,
-    marked: Bool[np.ndarray, " row"],
-    what: str,
-    others: Any = False,
-    unknown: Any = np.False_,
-) -> Table:
-    for rows, kind in ((marked, what), (unknown, "unknown age or sex")):
-        if rows.any():
-            note(f"{table.place(int(np.argmax(rows)))}: rows of {kind} are left out, {rows.sum():,} in all.")
-    if (marked | others).all():
-        raise InputError(f"{table.source} has only totals. Give a table by age and year.")
-    return table.where(~(marked | others))
+def _note_left_out(table: Table, marked: Bool[np.ndarray, " row"], what: str) -> None:
+    if marked.any():
+        note(f"{table.place(int(np.argmax(marked)))}: rows of {what} are left out, {marked.sum():,} in all.")
 
 
 def _subtotals(table: Table, column: int, request: Request) -> Bool[np.ndarray, " row"]:

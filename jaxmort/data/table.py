@@ -1,6 +1,6 @@
 """Columns of raw cells that remember where each row came from, whatever the format."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -68,11 +68,22 @@ class Table:
             raise InputError(f"{self.source} has no rows.")
         return self.where(~blank)
 
-    def coded(self, column: int, parse: Callable[[str], Label]) -> Coded[Label]:
-        """Parse each distinct cell once. `parse` refuses one by a ValueError with the cause and remedy."""
+    def distinct(self, column: int) -> list[str]:
+        """The texts of a column's cells, for a look that costs no pass over the rows."""
+        return [_text(cell) for cell in self._encode(column).dictionary.to_pylist()]
+
+    def marked(self, column: int, marks: Sequence[bool]) -> Bool[np.ndarray, " row"]:
+        """The rows whose cell is marked, with a mark for each text of `distinct`."""
+        return np.array(marks, bool)[self._encode(column).indices.to_numpy()]
+
+    def _encode(self, column: int) -> pa.DictionaryArray:
         if column not in self._encoded:
             self._encoded[column] = pc.dictionary_encode(self.columns[column], null_encoding="encode")
-        encoded = self._encoded[column]
+        return self._encoded[column]
+
+    def coded(self, column: int, parse: Callable[[str], Label]) -> Coded[Label]:
+        """Parse each distinct cell once. `parse` refuses one by a ValueError with the cause and remedy."""
+        encoded = self._encode(column)
         codes = encoded.indices.to_numpy()
         labels: dict[Label, int] = {}
         merged = []
@@ -106,10 +117,9 @@ def from_frame(frame: pd.DataFrame, source: str) -> Table:
 def _arrow(values: Any) -> pa.Array:
     try:
         array = pa.array(values, from_pandas=True)
+        array = array.cast(array.type.value_type) if pa.types.is_dictionary(array.type) else array
     except (pa.ArrowException, OverflowError):
         array = None
-    if array is not None and pa.types.is_dictionary(array.type):
-        array = array.cast(array.type.value_type)
     if array is None or not (pa.types.is_integer(array.type) or array.type in (pa.float64(), pa.float32())):
         array = pa.array(pd.Series(values).astype("string").fillna(""), pa.large_string()).cast(pa.string())
     return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array

@@ -1,6 +1,7 @@
 """Cutting text into a `Table`: delimited, or aligned in columns as HMD writes it."""
 
 import csv
+import io
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -32,15 +33,16 @@ def from_text(file: File, text: bytes, header: int, delimiter: str) -> Table:
 
     Blank rows and `#` comments are passed over; lines of prose below the table too, with a note.
     """
-    heading, *below = text.split(b"\n", header + 1)[header:]
-    names = split(heading.replace(b"\0", b"").decode(), delimiter)
+    lines_above = io.BytesIO(text)
+    *_, heading = (lines_above.readline() for _ in range(header + 1))
+    names = split(heading.rstrip(b"\n").replace(b"\0", b"").decode(), delimiter)
     if len(names) > limits.MOST_COLUMNS:
         raise InputError(f"{file} has {len(names):,} columns, above the limit of {limits.MOST_COLUMNS:,}.")
-    body = _without_footnotes(file, b"".join(below), delimiter)
-    del below
+    start = lines_above.tell()
+    body = memoryview(text)[start : _end_of_rows(file, text, start, delimiter)]
     if not body:
         raise InputError(f"{file} has column names but no rows. Get a complete copy.")
-    if delimiter == " " and (aligned := _aligned_columns(body, len(names))):
+    if delimiter == " " and (aligned := _aligned_columns(bytes(body), len(names))):
         return Table(str(file), names, aligned, np.arange(len(aligned[0])) + header + 2, delimiter=delimiter)
     ragged: list[Any] = []
 
@@ -51,7 +53,7 @@ def from_text(file: File, text: bytes, header: int, delimiter: str) -> Table:
     keys = [str(i) for i in range(len(names))]
     try:
         parsed = pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(_squeeze(body) if delimiter == " " else body)),
+            pa.BufferReader(pa.py_buffer(_squeeze(bytes(body)) if delimiter == " " else body)),
             # One thread, because only then does Arrow know the number of a ragged row.
             pyarrow.csv.ReadOptions(column_names=keys, use_threads=False, block_size=1 << 24),
             pyarrow.csv.ParseOptions(
@@ -115,26 +117,30 @@ def _is_filler(line: str, delimiter: str) -> bool:
     return not line.strip(f' \t\x1a"{delimiter}') or line.lstrip().startswith("#")
 
 
-def _without_footnotes(file: File, body: bytes, delimiter: str) -> bytes:
-    end, footnotes = len(body), []
-    while end > 0:
-        start = body.rfind(b"\n", 0, end) + 1
-        line = body[start:end].decode()
+def _end_of_rows(file: File, text: bytes, first: int, delimiter: str) -> int:
+    """Where the rows that begin at `first` end, and any footnotes begin."""
+    end, footnote = len(text), None
+    while end > first:
+        start = text.rfind(b"\n", 0, end) + 1
+        line = text[start:end].decode()
         if not _is_filler(line, delimiter):
             if not is_prose(split(line, delimiter), delimiter):
                 break
-            footnotes.append(line.strip())
-        end = max(start - 1, 0)
-    if footnotes and end:
-        note(f"{file}: the text below the table, from {footnotes[-1][:60]!r} on, is left out.")
-    return body[:end]
+            footnote = line.strip()
+        end = start - 1
+    if footnote and end > first:
+        note(f"{file}: the text below the table, from {footnote[:60]!r} on, is left out.")
+    return end
 
 
 def is_prose(cells: Sequence[str], delimiter: str | None = None) -> bool:
     """Whether the cells are a remark and no row: they begin as remarks do, or hold no number and no age."""
     if cells and re.match(r"(?i)(data )?(sources?|notes?|footnotes?)\s*\d*:|[*©†]", cells[0]):
         return True
-    numeric = [re.fullmatch(r"[-+\d.,]+([eE][-+]?\d+)?", cell) is not None or _is_age(cell) for cell in cells]
+    numeric = [
+        re.fullmatch(r"[-+]?[\d.,][-+\d.,]*([eE][-+]?\d+)?", cell) is not None or _is_age(cell)
+        for cell in cells
+    ]
     # Split at spaces, prose may well have a number or two among its words.
     return not numeric[0] and 2 * sum(numeric) < len(cells) if delimiter == " " else not any(numeric)
 

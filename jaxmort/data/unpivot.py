@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmort.data import eurostat, headings, labels, measures, rows
+from jaxmort.data import context, eurostat, headings, labels, measures, rows
 from jaxmort.data.block import Block, constant, note_lone_counts, to_block
-from jaxmort.data.headings import Heading
+from jaxmort.data.headings import AXES
 from jaxmort.data.labels import Interval
-from jaxmort.data.layout import AXES, Layout, arrange, lacking
+from jaxmort.data.layout import Layout, arrange
 from jaxmort.data.numbers import read_numbers, with_marks
 from jaxmort.data.pairing import person_years
 from jaxmort.data.request import Request
 from jaxmort.data.table import Coded, Table
-from jaxmort.messages import InputError, listing, note
+from jaxmort.messages import InputError, note
 
 
 class Names(NamedTuple):
@@ -39,18 +39,19 @@ def read_blocks(table: Table, names: Names, request: Request) -> list[Block]:
         )
     table, layout = arrange(rows.asked_for(table, request), request)
     if "population" in layout.roles:
-        codes, found = table.coded(layout.roles["population"], str)
-        header = table.names[layout.roles["population"]]
-        keep = np.array([n in ("", header) or request.wants(labels.parse_name(n)) for n in found])
-        if not any(kept and name not in ("", header) for kept, name in zip(keep, found, strict=True)) and (
-            request.populations
-        ):
+        column = layout.roles["population"]
+        # Totals may have no name, and `rows` deals with those and with repeats of the header.
+        cells, unnamed = table.distinct(column), ("", table.names[column])
+        wanted = {
+            cell: None for cell in cells if cell not in unnamed and request.wants(labels.parse_name(cell))
+        }
+        if request.populations and not wanted:
             return []
-        table = table.where(keep[codes])
-        _note_twins(table, [name for name, kept in zip(found, keep, strict=True) if kept])
+        table = table.where(table.marked(column, [cell in wanted or cell in unnamed for cell in cells]))
+        _note_twins(table, list(wanted))
     table = rows.without_totals(table, layout.roles, request)
     blocks = []
-    for part, own in _by_measure(table, layout, names.stem, request):
+    for part, own in context.by_measure(table, layout, names.stem, request):
         first, *others = {heading.measure for heading in own.numbers.values()}
         lone = first in measures.COUNTS and not others
         name = request.labels.get("population", names.shared if lone and part is table else names.own)
@@ -69,76 +70,12 @@ def read_blocks(table: Table, names: Names, request: Request) -> list[Block]:
 
 def _note_twins(table: Table, names: list[str]) -> None:
     first: dict[str, str] = {}
-    for name in dict.fromkeys(map(labels.parse_name, filter(None, names))):
+    for name in dict.fromkeys(map(labels.parse_name, names)):
         if (twin := first.setdefault(headings.plain(name) or name, name)) != name:
             note(
                 f"{table.source}: {twin!r} and {name!r} are read as two populations. If one, spell it alike."
             )
             return
-
-
-def _said(table: Table, stem: str, what: str) -> tuple[Any, str]:
-    """What the sheet's name, or else the title, or else the file's name says; and which said it."""
-    title = " ".join(cell for row in table.above for cell in row)
-    for text, place in ((table.sheet or "", "sheet's name"), (title, "title"), (stem, "file's name")):
-        value = getattr(headings.of_title(text), what)
-        if value is None and what == "sex" and place != "title":
-            letters = set(re.findall(r"(?<![^\W_])[fm](?![^\W_])", text.lower()))
-            value = labels.sex_of(letters.pop()) if len(letters) == 1 else None
-        if value is not None:
-            return value, place
-    return None, ""
-
-
-def _by_measure(table: Table, layout: Layout, stem: str, request: Request) -> list[tuple[Table, Layout]]:
-    """The table, or its rows for each measure, with only the columns of numbers that are to be read."""
-
-    def only(chosen: list[str], unnamed: Heading) -> Layout:
-        numbers = {i: heading.filled(unnamed) for i, heading in layout.numbers.items()}
-        if unnamed.measure:
-            numbers = {i: heading for i, heading in numbers.items() if layout.numbers[i].measure is None}
-        return replace(layout, numbers={i: h for i, h in numbers.items() if h.measure in chosen})
-
-    offered = {heading.measure for heading in layout.numbers.values()}
-    chosen = measures.choose(offered, request)
-    if request.measure in ("rate", "q") and offered.isdisjoint({request.measure, None}):
-        raise lacking(table, request.measure)
-    for i, heading in layout.numbers.items():
-        if chosen == ["rate"] and heading.measure == "rate" and "mortality" in table.names[i].lower():
-            name = table.names[i]
-            note(f'{table.source}: {name} is read as m. If it is q, give columns="q={name}".')
-            break
-    # A lone count, such as a population, may only be a remark on numbers that are named elsewhere.
-    if chosen and not (None in offered and len(chosen) == 1 and chosen[0] in measures.COUNTS):
-        return [(table, only(chosen, Heading()))]
-    if None not in offered:
-        raise lacking(table, "deaths", "exposure")
-    if "measure" in layout.roles:
-        codes, cells = table.coded(layout.roles["measure"], str)
-        kinds = [headings.of_column(cell) or Heading() for cell in cells]
-        chosen = measures.choose({kind.measure for kind in kinds}, request)
-        chosen = (
-            [name for name in chosen if name != "rate"] if {"deaths", "exposure"} <= {*chosen} else chosen
-        )
-        if chosen := ["rate"] if "rate" in chosen else chosen:
-            if others := [
-                cell for cell, kind in zip(cells, kinds, strict=True) if kind.measure not in chosen
-            ]:
-                note(f"{table.source}: the rows of {listing(others)} are left out.")
-            return [
-                (table.where(codes == i), only(chosen, k)) for i, k in enumerate(kinds) if k.measure in chosen
-            ]
-    measure, place = _said(table, stem, "measure")
-    if measure is None or request.measure in ("rate", "q"):
-        measure = request.measure
-    elif measure == "rate":
-        note(f'{table.source} is read as central death rates, from its {place}. For q, give measure="q".')
-    if measure is None:
-        raise InputError(
-            f'{table.source} does not say what its numbers are. Give measure="rate" or measure="q"; or for '
-            "counts, put deaths, exposures or population in the name of each file or sheet."
-        )
-    return [(table, only([measure], Heading(measure)))]
 
 
 def _block(table: Table, layout: Layout, name: str, stem: str, request: Request) -> Block:
@@ -161,7 +98,7 @@ def _block(table: Table, layout: Layout, name: str, stem: str, request: Request)
             distinct = {label: i for i, label in enumerate(dict.fromkeys(across))}
             axes[axis] = Coded(np.array([distinct[label] for label in across])[:, None], list(distinct))
         else:
-            axes[axis] = constant(_throughout(table, axis, parsers[axis], stem, request))
+            axes[axis] = constant(context.throughout(table, axis, parsers[axis], stem, request))
     period = _sole(table, "period", column("period", _parse_years)) if "period" in roles else None
     if covered := next((role for role in ("span", "period") if role in roles), None):
         axes["year"] = _with_widths(axes["year"], column(covered, _parse_years))
@@ -180,29 +117,6 @@ def _block(table: Table, layout: Layout, name: str, stem: str, request: Request)
     )
 
 
-def _throughout(table: Table, axis: str, parse: Callable[[str], Any], stem: str, request: Request) -> Any:
-    """The sex or year of a table that has no column for it."""
-    if axis in request.labels:
-        try:
-            return parse(request.labels[axis])
-        except ValueError as error:
-            raise InputError(f"labels= gives the {axis} as {request.labels[axis]!r}. {error}") from None
-    label, place = _said(table, stem, axis)
-    if label is None and axis == "year":
-        raise lacking(table, "year")
-    if label is None:
-        note(
-            f"{table.source} has no sex column, so it is read as both sexes together. "
-            'Or give labels="sex=male".'
-        )
-    elif place != "sheet's name":
-        note(
-            f"{table.source} has no {axis} column, so its {place} gives the {axis}: "
-            f"{getattr(label, 'start', label)}."
-        )
-    return label or "total"
-
-
 def _values(
     table: Table, layout: Layout, keys: list[Any], stem: str, request: Request
 ) -> dict[str, measures.Values]:
@@ -210,15 +124,18 @@ def _values(
     columns = list(layout.numbers)
     marked = with_marks(table, columns, missing=request.missing, dash_is_zero=request.gaps == "zero")
     numbers = read_numbers(marked, columns, request.decimal, options=True)
-    titled = None if request.per else _said(table, stem, "per")[0]
+    titled = None if request.per else context.said(table, stem, "per")[0]
     values: dict[str, measures.Values] = {}
     place = {key: i for i, key in enumerate(keys)}
     for own, heading in zip(numbers, layout.numbers.values(), strict=True):
         measure = str(heading.measure)
+        own /= (request.per or heading.per or titled or 1) if measure in ("rate", "q") else 1
         if measure not in values:
-            values[measure] = np.full((len(keys), len(own)), np.nan)
-        per = (request.per or heading.per or titled or 1) if measure in ("rate", "q") else 1
-        values[measure][place[heading.sex, heading.year, heading.age]] = own / per
+            values[measure] = own[None] if len(keys) == 1 else np.full((len(keys), len(own)), np.nan)
+        values[measure][place[heading.sex, heading.year, heading.age]] = own
+    title = " ".join(cell for row in table.above for cell in row)
+    if values.keys() & {*measures.COUNTS} and re.search(r"(?i)thousands|millions|['’(]000", title):
+        note(f"{table.source}: the title speaks of thousands or millions, but counts are not scaled.")
     if titled and not values.keys().isdisjoint({"rate", "q"}):
         note(f"{table.source} is read as per {titled:,.0f}, as its title or name says. If not, give per=1.")
     return values

@@ -255,3 +255,25 @@ def test_one_name_in_two_spellings(read_text):
 def test_a_stray_byte_spoils_no_other_name(tmp_path):
     (tmp_path / "t.csv").write_bytes("region,year,age,rate,x\nÅäö,2000,0,0.1,".encode() + b"\xff\n")
     assert jm.read(tmp_path).populations == ("Åäö",)
+
+
+@pytest.mark.parametrize(("name", "per"), [("rate (%)", 100), ("mx ‰", 1000), ("rate_per_100k", 1e5)])
+def test_scales_in_a_columns_name(read_text, name, per):
+    assert read_text(f"year,age,{name}\n2000,0,0.5\n").rates.item() == 0.5 / per
+
+
+def test_ages_in_months_are_no_years(read_text):
+    with pytest.raises(jm.InputError, match="no column for age"):
+        read_text("year,age (months),rate\n2000,0,0.5\n")
+
+
+def test_exposure_in_thousands_is_noted(read_text):
+    with pytest.warns(jm.Note, match="deaths exceed exposure"):
+        read_text("year,age,deaths,exposure\n2000,0,50,10\n")
+    with pytest.warns(jm.Note, match="title speaks of thousands"):
+        read_text("Exposure in thousands\nyear,age,deaths,exposure\n2000,0,5,10\n")
+
+
+@pytest.mark.parametrize("ages", [["0-1", "1-5", "5-10"], pd.cut([0, 1, 5], [0, 1, 5, 10], right=False)])
+def test_groups_that_end_where_the_next_begins(ages):
+    assert_array_equal(jm.read(pd.DataFrame({"year": 2000, "age": ages, "mx": 0.1})).widths, [1, 4, 5])

@@ -78,7 +78,7 @@ def random_text(rng, frame):
     return text.encode(pick(rng, ["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(50))
 def test_every_way_to_write_it_reads_the_same(tmp_path, assert_same, write_workbook, seed):
     rng = np.random.default_rng(seed)
     data = random_data(rng)

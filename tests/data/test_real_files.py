@@ -106,7 +106,7 @@ def test_every_layout_is_read(shared):
 @pytest.mark.parametrize("kind", ["abridged", "complete"])
 def test_wpp_2024(shared, kind):
     path = shared / "data" / "layouts" / f"wpp2024_lt_{kind}.csv"
-    data, table = jm.read(path), pd.read_csv(path, float_precision="round_trip")
+    data, table = jm.read(path), pd.read_csv(path, converters={"mx": float})
     assert data.is_open
     rates = data.to_frame().set_index(["population", "sex", "year", "age"]).rate.sort_index()
     cells = list(zip(table.Location, table.Sex.str.lower(), table.Time, table.AgeGrpStart, strict=True))
