@@ -76,13 +76,13 @@ from .numerics.status import Status as Status
 from .plots.apc import plot_apc_effects as plot_apc_effects
 from .plots.apc import plot_lexis as plot_lexis
 from .plots.decomposition import plot_decomposition as plot_decomposition
-from .plots.forecast import plot_fit as plot_fit
 from .plots.forecast import plot_forecast as plot_forecast
 from .plots.gap import plot_curves as plot_curves
 from .plots.gap import plot_gap as plot_gap
 from .plots.gap import plot_sweep as plot_sweep
 from .plots.gap import plot_trajectory as plot_trajectory
 from .plots.report import report as report
+from .plots.terms import plot_fit as plot_fit
 from .series.arfima import arfima as arfima
 from .series.arima import arima as arima
 from .series.arima import autoregression as autoregression

@@ -1,4 +1,4 @@
-"""Fan charts of forecasts, and the terms of fitted models."""
+"""Fan charts of forecasts."""
 
 import warnings
 from collections.abc import Sequence
@@ -22,12 +22,10 @@ from jaxmort.plots import style
 
 VALUES = ("life_expectancy", "gap", "rate")
 INNER_LEVEL = 50
-_AXES = {"age": "Age (years)", "year": "Year", "cohort": "Year of birth"}
-_MOST_COLUMNS, _PANEL = 5, (3.0, 2.5)
 
 
 def plot_forecast(
-    forecast: Forecast | Sequence[Forecast],
+    forecast: Forecast | Sequence[Forecast] | pd.DataFrame,
     value: str = "life_expectancy",
     *,
     population: str | None = None,
@@ -40,17 +38,20 @@ def plot_forecast(
     The bands are the forecast's own `level` and, within it, 50%.
 
     Args:
-        forecast: one; or several to compare, over the first one's data and without their 50% bands.
+        forecast: one; or several to compare, over the first one's data and without their 50% bands. Or a
+            table of life expectancies, such as the UN model's `life_expectancy`, which is drawn as it is.
         value: each sex's `"life_expectancy"` or death `"rate"` at `age`, or the `"gap"`.
         age: by default the first.
     """
-    forecasts = list(forecast) if isinstance(forecast, list | tuple) else [forecast]
+    if isinstance(forecast, pd.DataFrame):
+        return _plot_table(forecast, value, population, ax)
+    forecasts: list[Any] = list(forecast) if isinstance(forecast, list | tuple) else [forecast]
     if not forecasts or not all(isinstance(one, Forecast) for one in forecasts):
         raise InputError("Expected a forecast, from fit.forecast(...), or a list of forecasts.")
     if value not in VALUES:
         raise unknown("value", value, VALUES)
-    name = _chosen(forecasts[0].data, population)
-    forecasts = [of_population(one, name) for one in forecasts]
+    name = chosen(forecasts[0].data, population)
+    forecasts = [_of_population(one, name) for one in forecasts]
     data, several = forecasts[0].data, len(forecasts) > 1
     age = int(data.ages[age_position(data, age)])
     observed = _observed(data, value, age, method)
@@ -87,6 +88,28 @@ def plot_forecast(
     return style.finish(ax, title=title, x="Year", y=y[value], legend=True)
 
 
+def _plot_table(table: pd.DataFrame, value: str, population: str | None, ax: Axes | None) -> Figure:
+    if value not in VALUES[:2]:
+        raise unknown("value of a table", value, VALUES[:2])
+    columns = {"gap": "gap"} if value == "gap" else {sex: f"e_{sex}" for sex in style.SEX_LINES}
+    columns = {series: column for series, column in columns.items() if column in table}
+    if table.empty or not columns or not {"population", "year"} <= set(table):
+        raise InputError(f"The table needs rows with a population, a year and the {value.replace('_', ' ')}.")
+    names = list(table["population"].unique())
+    if population not in names and (population is not None or len(names) > 1):
+        raise InputError(f"This figure shows one population. Set population= to one of {listing(names)}.")
+    name = names[0] if population is None else population
+    rows, ax = table[table["population"] == name].set_index("year").sort_index(), style.axes(ax)
+    if not rows.index.is_unique:
+        raise InputError("The table needs one row a year, as `life_expectancy` gives, and not one a path.")
+    for series, column in columns.items():
+        band = rows.filter([column, f"{column}_lower", f"{column}_upper"])
+        draw_fan(ax, [band], series.capitalize(), style.SEX_LINES.get(series, style.series(0)))
+    style.year_axis(ax)
+    y = "Gap in life expectancy (years)" if value == "gap" else "Life expectancy (years)"
+    return style.finish(ax, title=f"{style.plain(name)}: forecast", x="Year", y=y, legend=value != "gap")
+
+
 def draw_fan(ax: Axes, bands: Sequence[pd.DataFrame], label: str, line: dict[str, Any]) -> None:
     """Tables by year whose columns are a central forecast and, perhaps, its lower and upper bounds."""
     for band in bands:
@@ -95,65 +118,26 @@ def draw_fan(ax: Axes, bands: Sequence[pd.DataFrame], label: str, line: dict[str
     ax.plot(bands[0].iloc[:, 0], linewidth=1.8, label=label, **line)
 
 
-def plot_fit(fit: Fit, *, population: str | None = None, terms: str | Sequence[str] | None = None) -> Figure:
-    """A panel for each term of `fit.terms()`, or for those named. An index stands below its age profile."""
-    if not isinstance(fit, Fit):
-        raise InputError(f"Expected a fit of death rates, from jaxmort.fit, not {type(fit).__name__}.")
-    name = _chosen(fit.data, population)
-    fit = fit.select(populations=name)
-    _check_fitted(fit)
-    table = fit.terms()
-    if terms is not None:
-        wanted = [terms] if isinstance(terms, str) else list(terms)
-        for term in [term for term in wanted if term not in set(table["term"])] if wanted else [""]:
-            raise unknown("term", term, table["term"].unique())
-        table = table[table["term"].isin(wanted)]
-    else:  # The components that a functional model did not use have an index of zeros, and no profile.
-        used = table.assign(used=table["value"] != 0).groupby(["term", "sex"])["used"].transform("any")
-        table = table[used | table["term"].str.isalpha()]
-    places = _layout(table.drop_duplicates("term"))
-    rows, columns = np.max(list(places), axis=0) + 1
-    panels = style.panels(rows * columns, columns, _PANEL)
-    legend = {}
-    for number, ax in enumerate(panels):
-        if (term := places.get(divmod(number, columns))) is None:
-            ax.remove()
-            continue
-        own = table[table["term"] == term]
-        axis = own["axis"].iloc[0]
-        for sex, values in own.groupby("sex", sort=False):
-            line = values.set_index("index")["value"]
-            if axis != "age":  # Missing periods break the line.
-                line = line.reindex(range(line.index[0], line.index[-1] + 1, fit.data.period))
-            look = style.SEX_LINES.get(sex, {"color": style.INK})
-            (legend[sex.capitalize()],) = ax.plot(line, marker="o" if len(line) == 1 else "", **look)
-        if axis != "age":
-            style.year_axis(ax)
-            ax.locator_params(axis="x", nbins=6)
-        figure = style.finish(ax, title=style.plain(term), x=_AXES[axis])
-    figure.suptitle(f"{style.plain(name)}: {style.plain(name_of(fit.model))}", color=style.INK)
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=len(legend), frameon=False)
-    return figure
-
-
-def of_population(forecast: Forecast, name: str) -> Forecast:
+def _of_population(forecast: Forecast, name: str) -> Forecast:
     """One population's forecast, with the same paths; or why it has none."""
     data = forecast.data.select(populations=name)
     row = [forecast.data.populations.index(data.populations[0])]
     one = replace(
         forecast, data=data, jump_offs=forecast.jump_offs[row], estimate=rows_of(forecast.estimate, row)
     )
-    _check_fitted(one)
+    check_fitted(one)
     return one
 
 
-def _check_fitted(one: Fit | Forecast) -> None:
+def check_fitted(one: Fit | Forecast) -> None:
+    """Raise, saying why, if the only population has no fit."""
     if status := int(np.asarray(one.estimate.status)[0]):
         name, model = one.data.populations[0], name_of(one.model)
         raise InputError(f"{name} has no {model} fit to draw: {MEANINGS[Status(status)]}.")
 
 
-def _chosen(data: Mortality, population: str | None) -> str:
+def chosen(data: Mortality, population: str | None) -> str:
+    """The name of the one population that a figure shows."""
     names = data.select(populations=population).populations
     if len(names) > 1:
         raise InputError(f"This figure shows one population. Set population= to one of {listing(names)}.")
@@ -188,21 +172,3 @@ def _forecast(forecast: Forecast, value: str, age: int, method: str) -> dict[str
         forecast.data.both_sexes()
         return {"gap": table.filter(like="gap")}
     return {sex: table.filter(like=f"e_{sex}") for sex in sexes}
-
-
-def _layout(terms: pd.DataFrame) -> dict[tuple[int, int], str]:
-    """Each term's row and column. A part's terms are a level, profiles, and then their indices."""
-    by_age, pairs = terms["axis"] == "age", []
-    for _, part in terms.groupby((by_age & ~by_age.shift(fill_value=True)).cumsum()):
-        above, below = (list(part["term"][by_age[part.index] == side]) for side in (True, False))
-        count = max(len(above), len(below))
-        pairs += zip(*([None] * (count - len(row)) + row for row in (above, below)), strict=True)
-    columns = -(-len(pairs) // -(-len(pairs) // _MOST_COLUMNS))
-    places = {
-        (2 * (number // columns) + side, number % columns): term
-        for number, pair in enumerate(pairs)
-        for side, term in enumerate(pair)
-        if term is not None
-    }
-    rows = sorted({row for row, _ in places})
-    return {(rows.index(row), column): term for (row, column), term in places.items()}

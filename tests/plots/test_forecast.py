@@ -31,6 +31,17 @@ def test_the_fan_is_the_quantiles_of_the_paths(data, fit):
     assert ax.get_legend().texts[-1].get_text() == "50% and 80% intervals"
 
 
+def test_a_table_is_drawn_as_it_is(fit):
+    table = fit.forecast(10, paths=300).life_expectancy()
+    (ax,) = jm.plot_forecast(table).axes
+    np.testing.assert_allclose(ax.lines[1].get_xydata(), table[["year", "e_male"]])
+    np.testing.assert_allclose(
+        bounds(ax.collections[1], 2022), table[["e_male_lower", "e_male_upper"]].iloc[-1]
+    )
+    with pytest.raises(jm.InputError, match="needs rows"):
+        jm.plot_forecast(table.drop(columns="gap"), "gap")
+
+
 def test_rates_and_several_forecasts_without_paths(data, fit):
     forecast = fit.forecast(10)
     (ax,) = jm.plot_forecast(forecast, "rate", age=65).axes

@@ -73,8 +73,8 @@ def test_the_page_agrees_with_direct_integration_of_its_curves(page):
     assert f"The lowest ratio of male to female rates is {ratio:.3f}, at age 110" in text
 
 
-def test_the_forecasts_agree_with_an_svd_of_the_last_fifty_years(page, denmark):
-    deaths, exposures = denmark.deaths[0, :, -50:], denmark.exposures[0, :, -50:]
+def test_the_forecasts_agree_with_an_svd(page, denmark):
+    deaths, exposures = denmark.deaths[0], denmark.exposures[0]
 
     def log_rates(deaths, exposures):
         return np.log(np.where(deaths > 0, deaths, 0.5) / exposures)
@@ -92,6 +92,17 @@ def test_the_forecasts_agree_with_an_svd_of_the_last_fifty_years(page, denmark):
     np.testing.assert_allclose(last["gap"], ends, rtol=1e-8)
     assert ((last["gap_lower"] < last["gap"]) & (last["gap"] < last["gap_upper"])).all()
     assert f"to {ends[0]:.2f} by 2042, and a coherent one narrows the gap to {ends[1]:.2f}." in words(page)
+
+
+def test_each_forecast_is_fitted_to_its_own_last_fifty_years(usa):
+    rates = np.repeat(usa.rates, 2, axis=0)
+    rates[1, :, -7:] = np.nan
+    both = replace(usa, rates=rates, populations=("a", "b"), spans=None)
+    data, _ = forecast._windows(SimpleNamespace(data=both, shown=both.populations))
+    assert [data.years[row].tolist() for row in data.present] == [
+        usa.years[-50:].tolist(),
+        usa.years[-57:-7].tolist(),
+    ]
 
 
 def test_data_that_allow_no_forecast_say_why(denmark, several_page, tmp_path, monkeypatch):

@@ -57,7 +57,7 @@ def build(study: Study) -> Content:
             text[0] += (
                 f" Lately the observed gap has changed by {number(10 * before, 2, True)} years a decade. The "
                 f"independent forecast sets out at {number(10 * trends[0], 2, True)} and the coherent one at "
-                f"{number(10 * trends[1], 2, True)}; the difference is the kink at the jump-off."
+                f"{number(10 * trends[1], 2, True)}. A change of pace is a kink at the jump-off."
             )
         if abs(start - now) >= 0.05:
             text.append(

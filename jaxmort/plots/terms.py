@@ -1,0 +1,77 @@
+"""The terms of a fitted model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxmort.analysis.fit import Fit
+from jaxmort.messages import InputError, unknown
+from jaxmort.models.registry import name_of
+from jaxmort.plots import style
+from jaxmort.plots.forecast import check_fitted, chosen
+
+_AXES = {"age": "Age (years)", "year": "Year", "cohort": "Year of birth"}
+_MOST_COLUMNS, _PANEL = 5, (3.0, 2.5)
+
+
+def plot_fit(fit: Fit, *, population: str | None = None, terms: str | Sequence[str] | None = None) -> Figure:
+    """A panel for each term of `fit.terms()`, or for those named. An index stands below its age profile."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"Expected a fit of death rates, from jaxmort.fit, not {type(fit).__name__}.")
+    name = chosen(fit.data, population)
+    fit = fit.select(populations=name)
+    check_fitted(fit)
+    table = fit.terms()
+    if terms is not None:
+        wanted = [terms] if isinstance(terms, str) else list(terms)
+        for term in [term for term in wanted if term not in set(table["term"])] if wanted else [""]:
+            raise unknown("term", term, table["term"].unique())
+        table = table[table["term"].isin(wanted)]
+    else:  # The components that a functional model did not use have an index of zeros, and no profile.
+        used = table.assign(used=table["value"] != 0).groupby(["term", "sex"])["used"].transform("any")
+        table = table[used | table["term"].str.isalpha()]
+    places = _layout(table.drop_duplicates("term"))
+    rows, columns = np.max(list(places), axis=0) + 1
+    panels = style.panels(rows * columns, columns, _PANEL)
+    legend = {}
+    for number, ax in enumerate(panels):
+        if divmod(number, columns) not in places:
+            ax.remove()
+            continue
+        term = places[divmod(number, columns)]
+        own = table[table["term"] == term]
+        axis = own["axis"].iloc[0]
+        for sex, values in own.groupby("sex", sort=False):
+            line = values.set_index("index")["value"]
+            if axis != "age":  # Missing periods break the line.
+                line = line.reindex(range(line.index[0], line.index[-1] + 1, fit.data.period))
+            look = style.SEX_LINES.get(sex, {"color": style.INK})
+            (legend[sex.capitalize()],) = ax.plot(line, marker="o" if len(line) == 1 else "", **look)
+        if axis != "age":
+            style.year_axis(ax)
+            ax.locator_params(axis="x", nbins=6)
+        figure = style.finish(ax, title=style.plain(term), x=_AXES[axis])
+    figure.suptitle(f"{style.plain(name)}: {style.plain(name_of(fit.model))}", color=style.INK)
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=len(legend), frameon=False)
+    return figure
+
+
+def _layout(terms: pd.DataFrame) -> dict[tuple[int, int], str]:
+    """Each term's row and column. A part's terms are a level, profiles, and then their indices."""
+    by_age = terms["axis"] == "age"
+    pairs: list[tuple[str | None, ...]] = []
+    for _, part in terms.groupby((by_age & ~by_age.shift(fill_value=True)).cumsum()):
+        above, below = (list(part["term"][by_age[part.index] == side]) for side in (True, False))
+        count = max(len(above), len(below))
+        pairs += zip(*([None] * (count - len(row)) + row for row in (above, below)), strict=True)
+    columns = -(-len(pairs) // -(-len(pairs) // _MOST_COLUMNS))
+    places = {
+        (2 * (number // columns) + side, number % columns): term
+        for number, pair in enumerate(pairs)
+        for side, term in enumerate(pair)
+        if term is not None
+    }
+    rows = sorted({row for row, _ in places})
+    return {(rows.index(row), column): term for (row, column), term in places.items()}
