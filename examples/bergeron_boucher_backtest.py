@@ -22,7 +22,7 @@ from jaxmort.output import check_table_path, write_table
 from jaxmort.plots import style
 
 JUMP_OFF, EARLIER, HORIZON = 1998, 1983, 15
-SERIES = ("female", "male", "gap")
+SERIES, SCORES = ("female", "male", "gap"), ("mae", "me", "coverage", "width")
 PRIORS = ("lee-carter", "li-lee-country", "fda", "coda", "coda-country")
 SEX_COHERENT = ("li-lee", "coda-sex", "product-ratio", "mfdm")
 IN_THE_PAPER = (*PRIORS, "un", *SEX_COHERENT)
@@ -56,11 +56,9 @@ def scored(folder: Path, names: list[str], path: Path) -> pd.DataFrame:
 
 
 def summary(scores: pd.DataFrame) -> pd.DataFrame:
-    """One row a model: the countries' mean MAE, mean error and coverage (per cent), for each series."""
-    means = scores.assign(coverage=100 * scores["coverage"]).pivot_table(
-        ["mae", "me", "coverage"], "model", "sex"
-    )
-    table = pd.DataFrame({f"{sex}_{x}": means[x, sex] for x in ("mae", "me", "coverage") for sex in SERIES})
+    """One row a model: the mean MAE, mean error, coverage (per cent) and width, for each series."""
+    means = scores.assign(coverage=100 * scores["coverage"]).pivot_table(list(SCORES), "model", "sex")
+    table = pd.DataFrame({f"{sex}_{x}": means[x, sex] for x in SCORES for sex in SERIES})
     table["countries"] = scores[scores["sex"] == "gap"].groupby("model")["mae"].count()
     return table.loc[[name for name in MODELS if name in table.index]].reset_index()
 

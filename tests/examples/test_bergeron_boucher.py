@@ -1,0 +1,52 @@
+import re
+import runpy
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxmort as jm
+from jaxmort.models.registry import NAMES
+
+ROOT = Path(__file__).resolve().parents[2]
+SCORES = ROOT / "docs" / "which-model.csv"
+
+
+@pytest.fixture(scope="module")
+def countries(shared):
+    design = runpy.run_path(str(ROOT / "examples" / "bergeron_boucher_design.py"))
+    return design["countries"](shared / "data" / "hmd")
+
+
+def test_the_manual_has_every_model_as_the_script_sums_up_its_scores(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    scores = shutil.copy(SCORES, tmp_path)
+    monkeypatch.setattr(sys, "argv", ["", "not-read", "--scores", scores, "--out", str(tmp_path)])
+    runpy.run_path(str(ROOT / "examples" / "bergeron_boucher_backtest.py"), run_name="__main__")
+    assert len(list(tmp_path.glob("*figure[67].png"))) == 2
+    page = (ROOT / "docs" / "which-model.md").read_text("utf-8").replace("−", "-")
+    tables = page.split("## Tested on ")[1:]
+    for year, text in zip((1998, 1983), tables, strict=True):
+        table = pd.read_csv(tmp_path / f"bergeron-boucher-table-{year}.csv", index_col="model")
+        assert (table.pop("countries") == 18).all()
+        rows = re.findall(r"^\| `(\S+)` \| (.*) \|$", text, re.MULTILINE)
+        assert [name for name, _ in rows] == list(table.index)
+        printed = np.array([re.split(" [/|] ", cells) for _, cells in rows], float)
+        assert (np.abs(printed - table) <= np.repeat([0.00501, 0.00501, 0.501, 0.0501], 3)).all(axis=None)
+        assert {name.partition(":")[0] for name in NAMES} <= {name.partition(":")[0] for name in table.index}
+
+
+def test_the_published_scores_are_still_those_of_the_models(countries):
+    models = ["lee-carter", "sex-ratio:lee-carter"]
+    fresh = jm.backtest(countries, models, 1998, 15, jump_off="observed", paths=0)
+    both = fresh.merge(pd.read_csv(SCORES), on=["population", "model", "sex", "jump_off"])
+    assert len(both) == 18 * 2 * 3
+    np.testing.assert_allclose(both["mae_x"], both["mae_y"], atol=1e-3)
+
+
+def test_the_rv_coefficients_are_the_papers(countries):
+    assert jm.sex_correlations(countries)["rv"].min() > 0.99
+    assert 0.11 < jm.sex_correlations(countries, against="ratio")["rv"].max() < 0.12
