@@ -8,15 +8,17 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxmort report --out jaxmort-report
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Those that need no data. docs/benchmarks.md has the others' commands.
 benchmarks: $(VENV)/.installed-benchmarks
-	set -e; for script in benchmarks/speed_*.py; do $(BIN)/python $$script; done
+	set -e; for name in speed_sweep speed_decomposition speed_paths speed_apc scale_sweep; do \
+		$(BIN)/python benchmarks/$$name.py; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

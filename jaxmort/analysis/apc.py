@@ -10,11 +10,11 @@ from jaxmort.analysis.estimation import period_data
 from jaxmort.analysis.results import note_partial_periods
 from jaxmort.batch.progress import progress_bar
 from jaxmort.data.mortality import Mortality
-from jaxmort.messages import InputError, listing, note, runs, unknown
+from jaxmort.messages import InputError, listing, note, runs, unknown, whole_number
 from jaxmort.models import apc_inference
 from jaxmort.models.apc_surface import FEWEST_PERIODS, RatioSurface, Variant, check_steps
 from jaxmort.numerics import sampling
-from jaxmort.numerics.sampling import Sampler, whole_number
+from jaxmort.numerics.sampling import Sampler
 from jaxmort.numerics.status import MEANINGS, Status
 
 METHODS = ("nuts", "ml")
@@ -52,7 +52,7 @@ def apc(
         raise unknown("method", method, METHODS)
     (variant := Variant(constraint, form, intercepts)).check()
     sampler = Sampler(chains, warmup, draws, metric="unit")
-    whole_number("seed", seed, 0)
+    seed = whole_number("seed", seed, 0)
     data = _usable(data)
     surface, name = _surface(data, variant), data.populations[0]
     peak = jax.tree.map(np.asarray, apc_inference.peak(surface, method == "nuts"))

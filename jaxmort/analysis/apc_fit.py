@@ -12,10 +12,10 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxmort.data.mortality import Mortality
-from jaxmort.messages import InputError
+from jaxmort.messages import InputError, whole_number
 from jaxmort.models.apc_inference import Peak
 from jaxmort.models.apc_surface import RatioSurface
-from jaxmort.numerics.sampling import Chains, Diagnostics, diagnose, to_arviz, whole_number
+from jaxmort.numerics.sampling import Chains, Diagnostics, diagnose, to_arviz
 from jaxmort.series.process import Process
 from jaxmort.series.selection import auto_arima
 

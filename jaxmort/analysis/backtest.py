@@ -19,7 +19,7 @@ from jaxmort.analysis.estimation import (
     sexes_for,
     specified,
 )
-from jaxmort.analysis.forecast import checked_settings, whole_number
+from jaxmort.analysis.forecast import checked_settings
 from jaxmort.analysis.measure import Measure, with_gap
 from jaxmort.analysis.rates import table_rates
 from jaxmort.analysis.scores import Observed, observed_in, scores, with_statuses
@@ -27,8 +27,8 @@ from jaxmort.analysis.simulation import Simulation
 from jaxmort.analysis.windows import window_years
 from jaxmort.batch.program import map_items
 from jaxmort.batch.progress import progress_bar
-from jaxmort.data.mortality import Mortality
-from jaxmort.messages import InputError, Note, listing, note, runs
+from jaxmort.data.mortality import SEXES, Mortality
+from jaxmort.messages import InputError, Note, listing, note, runs, whole_number
 from jaxmort.models.expectancy import ExpectancyModel, History, Outlook, Settings
 from jaxmort.models.protocol import Model
 from jaxmort.models.registry import name_of
@@ -83,6 +83,9 @@ def backtest(
     of_rates = [model for model in chosen if isinstance(model, Model)]
     for model in of_rates:
         data = sexes_for(model, data)
+    if len(of_rates) < len(chosen) and set(data.sexes) == set(SEXES):
+        note("A model of life expectancy forecasts females and males, so their total is left out.")
+        data = data.both_sexes()
     fitting = data.select(years=years)
     items = _items(data, fitting, jump_offs, window)
     measure = Measure.expectancy(data, age, False, method)

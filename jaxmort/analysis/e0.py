@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.analysis.estimation import period_data
-from jaxmort.analysis.forecast import MOST_PATHS, checked_settings, whole_number
+from jaxmort.analysis.forecast import MOST_PATHS, checked_settings
 from jaxmort.analysis.life_tables import gaps
 from jaxmort.analysis.results import with_status
 from jaxmort.batch.memory import check_memory
@@ -17,7 +17,7 @@ from jaxmort.batch.progress import progress_bar
 from jaxmort.data.e0_history import on_grid, stored_history
 from jaxmort.data.mortality import Mortality
 from jaxmort.data.read import read
-from jaxmort.messages import InputError, listing, note, runs, unknown
+from jaxmort.messages import InputError, listing, note, runs, unknown, whole_number
 from jaxmort.models import double_logistic, e0_gap
 from jaxmort.models.expectancy import History, Settings
 from jaxmort.models.un import Posterior, UnitedNations, sample_posterior

@@ -16,7 +16,7 @@ from jaxmort.analysis.simulation import Simulation
 from jaxmort.analysis.windows import grid_of
 from jaxmort.batch.memory import check_memory
 from jaxmort.data.mortality import Mortality
-from jaxmort.messages import InputError, listing, note, unknown
+from jaxmort.messages import InputError, listing, note, unknown, whole_number
 from jaxmort.models.expectancy import Settings
 from jaxmort.models.paths import ERRORS
 from jaxmort.models.protocol import Estimate, Model
@@ -193,15 +193,3 @@ def checked_settings(
         note(f"{paths} paths are too few for {level:g}% intervals, which will be too narrow.")
     seed = whole_number("The seed", seed, 0, 2**64 - 1)
     return Settings(horizon // period, jump_off == "observed", paths, float(level), seed, errors, bool(drift))
-
-
-def whole_number(what: str, value: Any, least: int, most: int) -> int:
-    """`value` as an integer, or an error that begins with `what`."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | float | np.number)
-        or not least <= value <= most
-        or int(value) != value
-    ):
-        raise InputError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}.")
-    return int(value)

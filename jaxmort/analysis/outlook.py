@@ -10,10 +10,10 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float
 
 from jaxmort.analysis.estimation import rows_of
-from jaxmort.analysis.forecast import Forecast, whole_number
+from jaxmort.analysis.forecast import Forecast
 from jaxmort.analysis.life_tables import gaps
 from jaxmort.batch.program import map_items
-from jaxmort.messages import InputError, Note, listing, note
+from jaxmort.messages import InputError, Note, listing, note, whole_number
 from jaxmort.models.protocol import Estimate
 from jaxmort.models.terms import Factors
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmort.analysis.forecast import LONGEST_HORIZON, whole_number
+from jaxmort.analysis.forecast import LONGEST_HORIZON
 from jaxmort.analysis.projection import Projection
 from jaxmort.analysis.projection_methods import Method, method_for
 from jaxmort.analysis.results import checked, note_partial_periods
@@ -20,7 +20,7 @@ from jaxmort.data.mortality import Mortality
 from jaxmort.data.targets import read_targets
 from jaxmort.data.un_tables import Patterns
 from jaxmort.lifetable.table import life_expectancy
-from jaxmort.messages import InputError, listing
+from jaxmort.messages import InputError, listing, whole_number
 from jaxmort.numerics.arrays import floats, refuse
 from jaxmort.projection.grid import Grid
 from jaxmort.projection.rates import Projected, Rules, run

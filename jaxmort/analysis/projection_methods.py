@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmort.analysis.forecast import whole_number
 from jaxmort.data.un_tables import (
     COEFFICIENTS,
     Patterns,
@@ -17,7 +16,7 @@ from jaxmort.data.un_tables import (
     read_patterns,
 )
 from jaxmort.lifetable.table import life_table
-from jaxmort.messages import InputError, runs, unknown
+from jaxmort.messages import InputError, runs, unknown, whole_number
 from jaxmort.projection.grid import Grid
 from jaxmort.projection.rates import Rules
 from jaxmort.projection.tables import ByLevel

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.batch.kernels import KERNELS, Kernel
+from jaxmort.batch.kernels import FLOAT64_ONLY, KERNELS, Kernel
 from jaxmort.batch.program import Program
 from jaxmort.batch.progress import progress_bar
-from jaxmort.messages import unknown
+from jaxmort.messages import note, unknown
 
 TOLERANCES = {"float64": 1e-6, "float32": 1e-2}
 """The largest difference that counts as agreement, as a share of the quantity's largest value."""
@@ -25,13 +25,16 @@ def compare_with_cpu(
     rows = []
     with progress_bar(len(names or KERNELS), "Kernels") as advance:
         for name in names or KERNELS:
+            advance(1)
+            if precision == "float32" and name in FLOAT64_ONLY:
+                note(f"{name} needs float64, and is left out.")
+                continue
             truth, on_cpu = _run(KERNELS[name], "cpu", "float64")
             found, on_device = _run(KERNELS[name], device, precision)
             for quantity, values in truth.items():
                 error, size = np.abs(found[quantity] - values).max(), np.abs(values).max()
                 agrees = error <= TOLERANCES[precision or "float64"] * size
                 rows.append((name, quantity, float(size), float(error), agrees, on_cpu, on_device))
-            advance(1)
     columns = ["kernel", "quantity", "largest_value", "largest_error", "agrees", "cpu_us", "device_us"]
     return pd.DataFrame(rows, columns=columns)
 

@@ -75,3 +75,6 @@ def _inner(jaxpr: Jaxpr) -> list[Jaxpr]:
     return [
         v.jaxpr if isinstance(v, ClosedJaxpr) else v for v in values if isinstance(v, Jaxpr | ClosedJaxpr)
     ]
+
+
+JAXPR_CACHES = (_jaxpr_digest, largest_array, primitives)

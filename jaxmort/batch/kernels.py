@@ -28,6 +28,7 @@ class Kernel(NamedTuple):
 
 
 KERNELS: dict[str, Kernel] = {}
+FLOAT64_ONLY = ("fda", "product-ratio")
 
 
 def _kernel(cases: int) -> Callable[[Callable[[Case], dict[str, Any]]], None]:

@@ -1,6 +1,7 @@
 """A function of one item, compiled once for chunks of a fixed size and spread over the local devices."""
 
 import contextlib
+import gc
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmort.batch.devices import choose_devices
-from jaxmort.batch.digest import digest, largest_array, primitives
+from jaxmort.batch.digest import JAXPR_CACHES, digest, largest_array, primitives
 from jaxmort.messages import unknown
 from jaxmort.numerics.compiler import cpu_options
 
@@ -38,12 +39,14 @@ class Program:
     ) -> None:
         if precision is not None and precision not in PRECISIONS:
             raise unknown("precision", precision, PRECISIONS)
-        self.precision = precision or PRECISIONS[jnp.result_type(float) != jnp.float64]
+        usual = PRECISIONS[jnp.result_type(float) != jnp.float64]
+        self.precision = precision or usual
         self.devices = choose_devices(device)
         with self._settings():
             one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], _dtype(x)), example)
-            # Tracing anew on every call is what keeps a function whose globals have changed from going stale.
-            self._traced, self.results = jax.make_jaxpr(lambda item: fn(item), return_shape=True)(one)
+            self._traced, self.results = (_trace if self.precision == usual else _trace_in_other_precision)(
+                fn, one
+            )
         self.row_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves((one, self.results)))
         on_cpu = self.devices[0].platform == "cpu"
         # A CPU block's arrays should stay in the cache; a GPU's should fill the card.
@@ -172,6 +175,31 @@ def _compiled(code: _Code, mesh: Mesh) -> Callable[..., Any]:
     on_cpu = mesh.devices[0].platform == "cpu"
     options = cpu_options(xla_cpu_copy_insertion_use_region_analysis=True) if on_cpu else None
     return jax.jit(sharded, compiler_options=options)
+
+
+def _trace(fn: Callable[[Any], Any], item: Any) -> tuple[ClosedJaxpr, Any]:
+    # A new function each time, so that one whose globals have changed cannot go stale.
+    return jax.make_jaxpr(lambda one: fn(one), return_shape=True)(item)
+
+
+def _trace_in_other_precision(fn: Callable[[Any], Any], item: Any) -> tuple[ClosedJaxpr, Any]:
+    """JAX 0.12 gives a NumPy array the precision of any trace of it that is still held, ours or another's."""
+    traced, results = _trace(fn, item)
+    if any(isinstance(x, np.ndarray) and x.dtype.kind == "f" and x.dtype != _dtype(x) for x in traced.consts):
+        del traced
+        jax.clear_caches()
+        for cache in (_compiled, _program, *JAXPR_CACHES):
+            cache.cache_clear()  # type: ignore[attr-defined]
+        gc.collect()
+        traced, results = _trace(fn, item)
+    if any(isinstance(x, np.ndarray) for x in traced.consts):
+        # Hold copies only, or the user's own arrays would stay in this precision.
+        traced = ClosedJaxpr(
+            traced.jaxpr, [np.array(x) if isinstance(x, np.ndarray) else x for x in traced.consts]
+        )
+        traced = jax.make_jaxpr(jaxpr_as_fun(traced))(*jax.tree.leaves(item))
+        gc.collect()
+    return traced, results
 
 
 def _dtype(column: np.ndarray) -> np.dtype:

@@ -1,5 +1,6 @@
 """Types of option values, for argparse."""
 
+import csv
 import math
 from argparse import ArgumentTypeError
 from typing import NamedTuple
@@ -16,8 +17,12 @@ class Evenly(NamedTuple):
 
 
 def names(text: str) -> list[str]:
-    """`A,B`."""
-    if not (found := [name.strip() for name in text.split(",") if name.strip()]):
+    """`A,B`. A name with a comma goes in double quotes."""
+    if not (
+        found := [
+            name.strip() for name in next(csv.reader([text], skipinitialspace=True), []) if name.strip()
+        ]
+    ):
         raise ArgumentTypeError("give one or more names, as in A,B")
     return found
 

@@ -17,8 +17,8 @@ _INFANT = {
 }
 _MALE_SHARE_OF_BIRTHS = 1.05 / 2.05
 # Coale and Demeny for ages 1-4, in m0: intercept, slope, and the value from m0 = 0.107 up.
-_CHILD = {"female": (1.522, -1.518, 1.361), "male": (1.651, -2.816, 1.352), "total": (1.5865, -2.167, 1.3565)}
-SEXES = tuple(_CHILD)
+CHILD = {"female": (1.522, -1.518, 1.361), "male": (1.651, -2.816, 1.352), "total": (1.5865, -2.167, 1.3565)}
+SEXES = tuple(CHILD)
 
 
 def separation(rates: ByAge, ages: np.ndarray, widths: np.ndarray, method: str, sex: str) -> ByAge:
@@ -33,9 +33,9 @@ def separation(rates: ByAge, ages: np.ndarray, widths: np.ndarray, method: str, 
         return constant
     a = _greville(rates, ages, widths) if method == "un" else n / 2
     if ages[0] == 0 and widths[0] == 1:
-        a = a.at[0].set(_infant(rates[0], sex))
+        a = a.at[0].set(infant_separation(rates[0], sex))
         if len(ages) > 1 and widths[1] == 4:
-            intercept, slope, high = _CHILD[sex]
+            intercept, slope, high = CHILD[sex]
             a = a.at[1].set(jnp.where(rates[0] < 0.107, intercept + slope * rates[0], high))
     return jnp.where((a > 0) & (a < n) & (a * rates < 1), a, constant)
 
@@ -48,11 +48,11 @@ def _constant_hazard_share(h: ByAge) -> ByAge:
     return jnp.where(small, 0.5 - near * series, 1 / far + jnp.exp(-far) / jnp.expm1(-far))
 
 
-def _infant(m0: Scalar, sex: str) -> Scalar:
+def infant_separation(m0: Scalar, sex: str) -> Scalar:
     if sex == "total":
-        return _MALE_SHARE_OF_BIRTHS * _infant(m0, "male") + (1 - _MALE_SHARE_OF_BIRTHS) * _infant(
-            m0, "female"
-        )
+        return _MALE_SHARE_OF_BIRTHS * infant_separation(m0, "male") + (
+            1 - _MALE_SHARE_OF_BIRTHS
+        ) * infant_separation(m0, "female")
     segments, high = _INFANT[sex]
     a = jnp.full_like(m0, high)
     for limit, intercept, slope in reversed(segments):

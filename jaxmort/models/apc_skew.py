@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmort.messages import whole_number
 from jaxmort.models import apc_inference
 from jaxmort.models.apc_surface import FEWEST_PERIODS, RatioSurface, Variant, check_steps, with_time
 from jaxmort.models.components import as_noise
@@ -15,7 +16,7 @@ from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.sex_ratio import SexRatio
 from jaxmort.models.terms import Factors, Index, Part, Term
 from jaxmort.models.window import Window
-from jaxmort.numerics.sampling import Sampler, sample_traced, verdict, whole_number
+from jaxmort.numerics.sampling import Sampler, sample_traced, verdict
 from jaxmort.numerics.status import first_failure
 
 

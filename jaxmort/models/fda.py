@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmort.messages import InputError, unknown
+from jaxmort.messages import InputError, unknown, whole_number
 from jaxmort.models.components import Components, Curves, as_noise, bridged, components, ordinary
 from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.smoothing import smoothed
 from jaxmort.models.terms import Factors, Index, own_sex
 from jaxmort.models.window import Window
-from jaxmort.numerics.sampling import whole_number
 from jaxmort.numerics.status import Status, first_failure
 
 TRENDS, STATIONARY = ("arima", "drift"), ("arfima", "arma", "ar1")

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxmort.messages import InputError, unknown
+from jaxmort.messages import InputError, unknown, whole_number
 from jaxmort.models.components import Components, Curves, as_noise, components, explaining
 from jaxmort.models.fda import STATIONARY, Smoothing, numbered, status_of
 from jaxmort.models.protocol import Needs, Terms
 from jaxmort.models.smoothing import Surface, smoothed
 from jaxmort.models.terms import Factors, own_sex
 from jaxmort.models.window import Window
-from jaxmort.numerics.sampling import Sampler, sample_traced, verdict, whole_number
+from jaxmort.numerics.sampling import Sampler, sample_traced, verdict
 
 # The shape and the rate of the gamma prior of every precision.
 VAGUE = 1e-3
@@ -159,7 +159,7 @@ def _inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def variance_model(evidence: Evidence) -> None:
-    """The posterior of the variances, whose logarithms are sampled in units of their rough standard errors."""
+    """The variances' posterior. Their logarithms are sampled in units of their rough standard errors."""
     import numpyro
     from numpyro import distributions
 

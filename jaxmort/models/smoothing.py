@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmort.messages import InputError
 from jaxmort.models.window import Grid, Window
 from jaxmort.numerics.count_splines import smooth_log_rates
 
@@ -28,17 +29,19 @@ def smoothed(window: Window, monotone_from: int | None = 65) -> Surface:
     count = len(grid.ages) - (np.isinf(grid.widths[-1]) and grid.ages[-1] < OPEN_GROUP_JOINS_AT)
     if count < FEWEST_AGES:
         return log_rates
+    if jnp.result_type(float) != jnp.float64:
+        raise InputError("The functional models need float64: float32 loses the data in their smoothing.")
     ages = np.array(grid.ages[:count]) + (_closed_widths(grid)[:count] - 1) / 2
     first = count if monotone_from is None else int(np.searchsorted(grid.ages[:count], monotone_from))
     x = tuple((ages**0.4).tolist())
     deaths, exposures = (cells[..., :count].reshape(-1, count).T for cells in _counts(window))
     curves = smooth_log_rates(
         x,
-        deaths,
-        exposures,
+        deaths.astype(jnp.float64),
+        exposures.astype(jnp.float64),
         rising_from=x[first] if first < count else np.inf,
         dispersion=np.inf if window.deaths is None else 1.0,
-    )
+    ).astype(log_rates.dtype)
     # The spline's constraint is a stiff spring, which gives way in the sixth decimal.
     curves = (
         jnp.concatenate([curves[:first], lax.cummax(curves[first:], axis=0)]) if first < count else curves

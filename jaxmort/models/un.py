@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmort.messages import listing, note
+from jaxmort.messages import listing, note, whole_number
 from jaxmort.models import double_logistic, e0_gap
 from jaxmort.models.expectancy import ExpectancyModel, History, Outlook, Settings
 from jaxmort.models.five_years import Periods, annual_weights, five_year_periods
-from jaxmort.numerics.sampling import Chains, Diagnostics, Sampler, diagnose, sample, whole_number
+from jaxmort.numerics.sampling import Chains, Diagnostics, Sampler, diagnose, sample
 from jaxmort.numerics.status import Status
 
 SITES = ("world", "spread", "sd", "curve")
@@ -124,7 +124,7 @@ def sample_posterior(
     model: UnitedNations, history: History, seed: int, advance: Callable[[int], None] = lambda count: None
 ) -> Posterior | None:
     """Sample both models; None if the history has fewer than two five-year gains to learn from."""
-    whole_number("seed", seed, 0)
+    seed = whole_number("seed", seed, 0)
     periods, names = five_year_periods(history), np.array(history.populations)
     early = (periods.starts < model.since) & ~np.isnan(periods.values[:, 0])
     values = np.where(early[:, None], np.nan, periods.values)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmort.numerics.splines import Knots, _b_splines, _roughness
+from jaxmort.numerics.splines import Knots, b_splines, roughness_matrix
 
 Curves = Float[Array, "point curve"]
 # Row j holds the matrix's entries (j, j) to (j, j + 3).
@@ -46,10 +46,10 @@ def smooth_log_rates(
         dispersion: the most that the variance of the counts is taken to be, as a multiple of Poisson's.
     """
     dtype, knots = deaths.dtype, knots_for(x)
-    design = _b_splines(knots)(np.array(x))
+    design = b_splines(knots)(np.array(x))
     size = design.shape[1]
     products = jnp.asarray(_bands(np.einsum("pi,pj->ijp", design, design)), dtype)
-    roughness = jnp.asarray(_bands(_roughness(knots)), dtype)[..., None]
+    roughness = jnp.asarray(_bands(roughness_matrix(knots)), dtype)[..., None]
     basis = jnp.asarray(design, dtype)
     # The slope's coefficient between B-splines j and j + 1 ends at knot j + 1.
     bound = (np.array([*knots[1:], *[knots[-1]] * 2]) > rising_from)[:, None]

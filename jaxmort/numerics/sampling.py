@@ -16,7 +16,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxmort.messages import InputError, note
+from jaxmort.messages import InputError, note, whole_number
 from jaxmort.numerics.mixing import r_hat_and_ess
 
 HIGHEST_R_HAT, LEAST_ESS = 1.05, 400
@@ -25,12 +25,6 @@ UNRELIABLE = (
     f"{LEAST_ESS}, or transitions diverged. Take more draws, or do without them with draws=0."
 )
 _STEPS_PER_CALL = 50
-
-
-def whole_number(name: str, value: Any, least: int) -> None:
-    """Raise an `InputError` unless the option `name` is a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +46,7 @@ class Sampler:
 
     def __post_init__(self) -> None:
         for name, least in (("chains", 1), ("warmup", 1), ("draws", 8), ("depth", 1)):
-            whole_number(name, getattr(self, name), least)
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
         if not 0 < self.acceptance < 1:
             raise InputError(f"acceptance must lie between 0 and 1, not {self.acceptance!r}.")
         if self.metric not in ("diagonal", "dense", "unit"):
@@ -93,7 +87,7 @@ def sample(
             -2 and 2 on their unconstrained scale.
         advance: is told of finished iterations, `sampler.iterations` in all, as `batch.progress` expects.
     """
-    whole_number("seed", seed, 0)
+    seed = whole_number("seed", seed, 0)
     devices = jax.local_devices()
     mesh = Mesh(np.array(devices[: math.gcd(len(devices), sampler.chains)]), ("chains",))
     keys = jax.random.split(jax.random.key(seed), sampler.chains)

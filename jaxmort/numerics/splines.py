@@ -16,7 +16,7 @@ Knots = tuple[float, ...]
 
 
 @cache
-def _b_splines(knots: Knots) -> BSpline:
+def b_splines(knots: Knots) -> BSpline:
     return BSpline(np.pad(knots, 3, mode="edge"), np.eye(len(knots) + 2), 3)
 
 
@@ -24,17 +24,17 @@ def _b_splines(knots: Knots) -> BSpline:
 def _pieces(knots: Knots) -> Float[np.ndarray, "piece 4 basis"]:
     """Each B-spline's cubic from each knot on, with a straight line before the first and after the last."""
     starts = np.array([knots[0], *knots])
-    pieces = np.stack([_b_splines(knots)(starts, k) / [1, 1, 2, 6][k] for k in range(4)], axis=1)
+    pieces = np.stack([b_splines(knots)(starts, k) / [1, 1, 2, 6][k] for k in range(4)], axis=1)
     pieces[[0, -1], 2:] = 0
     return pieces
 
 
 @cache
-def _roughness(knots: Knots) -> Float[np.ndarray, "basis basis"]:
+def roughness_matrix(knots: Knots) -> Float[np.ndarray, "basis basis"]:
     """The matrix of the integral of the squared second derivative."""
     nodes, weights = gauss_legendre(2)
     widths = np.diff(knots)[:, None]
-    curvature = _b_splines(knots)((np.array(knots[:-1])[:, None] + nodes * widths).ravel(), 2)
+    curvature = b_splines(knots)((np.array(knots[:-1])[:, None] + nodes * widths).ravel(), 2)
     return curvature.T @ ((weights * widths).reshape(-1, 1) * curvature)
 
 
@@ -56,7 +56,7 @@ def smooth(
     identity = jnp.eye(len(knots) + 2, dtype=y.dtype)
     basis = jax.vmap(lambda unit: evaluate(knots, unit, x), out_axes=1)(identity)
     gram, moment = basis.T @ (weights[:, None] * basis), basis.T @ (weights * y)
-    roughness = jnp.asarray(_roughness(knots), y.dtype)
+    roughness = jnp.asarray(roughness_matrix(knots), y.dtype)
     count = jnp.sum(weights > 0).astype(y.dtype)
 
     def solve(log_penalty: Float[Array, ""]) -> tuple[Float[Array, " basis"], Float[Array, ""]]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmort.lifetable.separation import _CHILD, _infant
+from jaxmort.lifetable.separation import CHILD, infant_separation
 from jaxmort.projection.grid import Grid
 
 Lanes = Float[Array, " lane"]
@@ -55,10 +55,10 @@ def at_birth(family: Family, k: Lanes, male: Bool[Array, ""], grid: Grid, step: 
     )
     m0 = jnp.exp(family.log_rates(k, 0))
     if grid.abridged:
-        female_rule, male_rule = (jnp.asarray(_CHILD[sex], k.dtype) for sex in ("female", "male"))
+        female_rule, male_rule = (jnp.asarray(CHILD[sex], k.dtype) for sex in ("female", "male"))
         intercept, slope, high = jnp.where(male, male_rule, female_rule)
         e = step(e, jnp.exp(family.log_rates(k, 1)), jnp.where(m0 < 0.107, intercept + slope * m0, high), 4)
-    return step(e, m0, jnp.where(male, _infant(m0, "male"), _infant(m0, "female")), 1)
+    return step(e, m0, jnp.where(male, infant_separation(m0, "male"), infant_separation(m0, "female")), 1)
 
 
 def any_rate(e: Lanes, m: Lanes, a: Lanes, n: float) -> Lanes:

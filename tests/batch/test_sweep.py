@@ -202,3 +202,16 @@ def test_a_file_of_scenarios_may_have_a_title_worded_names_and_remarks(tmp_path)
     (tmp_path / "s.csv").write_text("My scenarios\n\nLabel,Delta Alpha\nlow,1\nhigh 2,-2e-1\n")
     with pytest.warns(jm.Note, match="left out: Label"):
         assert list(jm.sweep(lambda delta_alpha: 2 * delta_alpha, tmp_path / "s.csv")["value"]) == [2, -0.4]
+
+
+def test_a_sweep_in_one_precision_leaves_the_other_alone():
+    thirds = np.arange(5.0) / 3
+
+    def total(a):
+        return (a * thirds).sum()
+
+    for precision in ("float32", "float64", "float32"):
+        value = jm.sweep(total, a=1.0, precision=precision)["value"]
+        assert value.dtype == precision
+        assert abs(value[0] - 10 / 3) < 10 * np.finfo(precision).eps
+    assert abs(jax.jit(total)(1.0) - 10 / 3) < 1e-14

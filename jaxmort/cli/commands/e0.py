@@ -9,7 +9,7 @@ import argparse
 
 import jaxmort as jm
 from jaxmort.cli import options, tables, values
-from jaxmort.messages import InputError
+from jaxmort.messages import InputError, whole_number
 
 EXAMPLES = (
     "jaxmort e0 denmark --horizon 20",
@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxmort.analysis.forecast import MOST_PATHS, checked_settings, whole_number
+    from jaxmort.analysis.forecast import MOST_PATHS, checked_settings
     from jaxmort.data.e0_history import on_grid, stored_history
     from jaxmort.output import check_table_path
 
