@@ -7,10 +7,10 @@ The larger inputs are the same populations again under other names, in a tempora
 
 import argparse
 import multiprocessing
+import os
 import resource
 import shutil
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
@@ -67,20 +67,20 @@ def write_copies(folder: Path, scratch: Path) -> list[Path]:
     return sorted(scratch.iterdir())
 
 
-def measure(path: Path) -> tuple[float, int, int]:
-    """The seconds, the growth of resident memory at its peak, and the bytes of the result."""
+def measure(path: Path) -> tuple[float, float, int, int]:
+    """The seconds, the CPU-seconds outside the kernel, the peak growth of memory, and the result's bytes."""
     warnings.simplefilter("ignore", jm.Note)
     jm.read("denmark")  # Loads the libraries.
-    before, start = psutil.Process().memory_info().rss, time.perf_counter()
+    before, start = psutil.Process().memory_info().rss, os.times()
     data = jm.read(path)
-    seconds = time.perf_counter() - start
+    end = os.times()
     # Linux counts in kilobytes, and macOS in bytes.
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024)
-    return seconds, peak - before, 3 * data.rates.nbytes
+    return end.elapsed - start.elapsed, end.user - start.user, peak - before, 3 * data.rates.nbytes
 
 
 def at_scale(folder: Path) -> None:
-    print(f"\n  {'input':<12} {'MB':>6} {'seconds':>8} {'MB/s':>6} {'peak MB':>8} {'result MB':>10}")
+    print(f"\n  {'input':<12} {'MB':>6} {'seconds':>8} {'user':>6} {'peak MB':>8} {'result MB':>10}")
     # A process inherits the peak of its parent, so each job gets a new one from a small server.
     context = multiprocessing.get_context("forkserver")
     with tempfile.TemporaryDirectory() as scratch, context.Pool(1, maxtasksperchild=1) as pool:
@@ -88,9 +88,9 @@ def at_scale(folder: Path) -> None:
             size = (
                 sum(file.stat().st_size for file in (path.rglob("*.txt") if path.is_dir() else [path])) / 1e6
             )
-            seconds, peak, result = pool.apply(measure, (path,))
+            seconds, user, peak, result = pool.apply(measure, (path,))
             print(
-                f"  {path.name:<12} {size:>6,.0f} {seconds:>8.2f} {size / seconds:>6.0f} {peak / 1e6:>8,.0f} "
+                f"  {path.name:<12} {size:>6,.0f} {seconds:>8.2f} {user:>6.2f} {peak / 1e6:>8,.0f} "
                 f"{result / 1e6:>10,.0f}"
             )
 

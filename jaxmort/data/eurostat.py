@@ -22,28 +22,30 @@ def dimensions(name: str) -> list[str]:
 
 def unpacked(table: Table) -> Table | None:
     """One column for each dimension, and numbers without flags. None if the table is not Eurostat's."""
-    if names := dimensions(table.names[0]):
-        return _from_tsv(table, names)
+    for key, name in enumerate(table.names):
+        if dimensions(name):
+            return _from_tsv(table, key)
     if {"obs_value", "geo"} <= {name.partition(":")[0].lower() for name in table.names}:
         return _from_sdmx(table)
     return None
 
 
-def _from_tsv(table: Table, names: list[str]) -> Table:
-    keys = pc.split_pattern(table.columns[0].cast(pa.string()), ",")
+def _from_tsv(table: Table, key: int) -> Table:
+    names, years = dimensions(table.names[key]), [i for i in range(len(table.names)) if i != key]
+    keys = pc.split_pattern(table.columns[key].cast(pa.string()), ",")
     if (odd := pc.list_value_length(keys).to_numpy(zero_copy_only=False) != len(names)).any():
         raise InputError(
             f"{table.place(int(np.argmax(odd)))}: the row should begin with {','.join(names)}. "
             "Download it again."
         )
     columns, flags = [pc.list_element(keys, i) for i in range(len(names))], set()
-    for cells in table.columns[1:]:
+    for cells in (table.columns[i] for i in years):
         if pa.types.is_string(cells.type):
             flags |= {*pc.unique(pc.replace_substring_regex(cells, r"^.*\d\s*|^\s*:.*|\s", "")).to_pylist()}
             cells = pc.replace_substring_regex(cells, rf"([\d:]){_FLAGS}", r"\1")
         columns.append(cells)
     _note_flags(table, flags)
-    return replace(table, names=[*names, *table.names[1:]], columns=columns)
+    return replace(table, names=[*names, *(table.names[i] for i in years)], columns=columns)
 
 
 def _from_sdmx(table: Table) -> Table:

@@ -60,7 +60,7 @@ def _find_header(lines: Sequence[str], request: Request) -> tuple[int, str] | No
     """The first line of column names that has figures under it, since a title may use the same words."""
     doubtful = None
     for number, line in enumerate(lines):
-        for delimiter in ("\t",) if eurostat.dimensions(line.partition("\t")[0]) else DELIMITERS:
+        for delimiter in ("\t",) if any(map(eurostat.dimensions, line.split("\t"))) else DELIMITERS:
             cells = split(line, delimiter)
             if len(cells) < 2 or not _is_header(cells, request):
                 continue
@@ -81,7 +81,5 @@ def _is_title(cells: Sequence[str], below: Sequence[Sequence[str]], request: Req
 
 
 def _is_header(cells: Sequence[str], request: Request) -> bool:
-    if not cells:
-        return False
-    names = [name.partition(":")[0] for name in eurostat.dimensions(cells[0]) or cells]
+    names = [name.partition(":")[0] for cell in cells for name in eurostat.dimensions(cell) or [cell]]
     return layout.is_header(names, request) or layout.is_header(cells, request)

@@ -53,6 +53,7 @@ CODES = "DATAFLOW,LAST UPDATE,freq,unit,sex,age,geo,TIME_PERIOD,OBS_VALUE,OBS_FL
 FORMS = {
     "estat_{}.tsv.gz": tsv,
     "{}.tsv": lambda flow: tsv(flow, "freq,unit,sex,age,geo\\time"),
+    "{}_reversed.tsv": lambda flow: "\n".join("\t".join(r.split("\t")[::-1]) for r in tsv(flow).splitlines()),
     "{}_linear.csv": lambda flow: sdmx(flow, CODES, "{flow},01/01/25,A,NR,F,{age},{geo},{year},{value},p"),
     "{}_labels.csv": lambda flow: sdmx(
         flow, CODES, "{flow},,Annual,Number,Females,{label},{geo},{year},{value},"
