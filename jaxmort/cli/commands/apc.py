@@ -11,8 +11,8 @@ from jaxmort.cli import options, tables, values
 from jaxmort.messages import note
 
 EXAMPLES = (
-    "jaxmort apc usa --years 1960:2010 --horizon 10",
-    "jaxmort apc usa --years 1960:2010 --method ml --intercepts --ratios",
+    "jaxmort apc usa --years 1960:2020 --horizon 10 --warmup 200 --draws 400",
+    "jaxmort apc usa --years 1960:2020 --method ml --ratios",
 )
 LAST_AGE = 45
 
