@@ -108,7 +108,7 @@ def what_if(
 
     def scenario(**values: Any) -> Values:
         row: Values = {}
-        failures = []
+        failures: list[tuple[Any, Any]] = []
         if "zenith" in outputs:
             peak = zenith(surface(values), age=age)
             row |= {"a_max": peak.a_max, "theta_max": peak.theta_max, "t_max": peak.t}

@@ -57,7 +57,7 @@ def _tabulated(case: Case) -> jm.CoherentSurface:
 
 
 def _gompertz(case: Case) -> jm.CoherentSurface:
-    female = jm.Gompertz(-10.0, 0.08 + 0.04 * case)
+    female = jm.Gompertz(jnp.array(-10.0), 0.08 + 0.04 * case)
     return jm.CoherentSurface(female, female * jm.Gompertz(1.5 - 0.5 * case, -0.012 + 0.006 * case))
 
 
@@ -93,7 +93,7 @@ def _sex_gap_gompertz(case: Case) -> dict[str, Any]:
 @_kernel(1024)
 def _sex_gap_rho_by_age(case: Case) -> dict[str, Any]:
     laws = _gompertz(case)
-    surface = jm.CoherentSurface(laws.female, laws.male, jm.ByAge(lambda x: 0.03 - x / 5000))
+    surface = jm.CoherentSurface(laws.female, laws.male, jm.ByAge(jm.Law(lambda x: 0.03 - x / 5000)))
     return _fields(jm.sex_gap(surface, 50 * case), "theta", "theta_dot", "theta_ddot")
 
 

@@ -32,10 +32,8 @@ def whole_numbers(text: str) -> list[int]:
     found: list[int] = []
     for part in text.split(","):
         try:
-            first, last, step = {1: (part, part, 1), 2: (*part.split(":"), 1)}.get(
-                part.count(":") + 1, part.split(":")
-            )
-            numbers = range(int(first), int(last) + 1, int(step))
+            first, *rest = map(int, part.split(":", 2))
+            numbers = range(first, (rest[0] if rest else first) + 1, *rest[1:])
         except ValueError:
             raise ArgumentTypeError(f"{text!r} is not N, N,N or FROM:TO in whole numbers") from None
         if not 0 < (numbers.stop - numbers.start) <= _LONGEST_RANGE or numbers.step < 1:

@@ -1,6 +1,7 @@
 """An HTML page on the sex gap, with its tables as CSV."""
 
 import argparse
+import sys
 import warnings
 
 import jaxmort as jm
@@ -24,4 +25,6 @@ def run(args: argparse.Namespace) -> None:
         data = options.load(args)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=1)
+    if sys.stderr.isatty():
+        print("Writing the report. The first one takes about a minute, to compile.", file=sys.stderr)
     print(jm.report(data, args.out, notes=[str(warning.message) for warning in caught], **choices))
