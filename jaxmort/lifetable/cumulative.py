@@ -38,4 +38,6 @@ def moments(rates: ByAge, widths: ByAge) -> tuple[Scalar, Scalar, Scalar]:
 
 
 def _before(hazard: ByAge) -> ByAge:
-    return jnp.cumsum(jnp.concatenate([jnp.zeros(1, hazard.dtype), hazard]))[:-1]
+    """The sum over the younger ages, as a product: some versions of JAX lower `cumsum` to a loop."""
+    younger = jnp.triu(jnp.ones((len(hazard), len(hazard)), hazard.dtype), 1)
+    return jnp.matmul(hazard, younger, precision=lax.Precision.HIGHEST)

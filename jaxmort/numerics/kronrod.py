@@ -18,11 +18,11 @@ def lobatto_kronrod(points: int) -> tuple[AtNodes, AtNodes, AtNodes]:
     Kronrod's nodes are the roots of the polynomial whose product with Lobatto's is orthogonal to all of
     lower degree.
     """
-    lobatto = np.concatenate([[-1], Legendre.basis(points - 1).deriv().roots(), [1]])
+    lobatto = np.concatenate([[-1], Legendre.basis(points - 1).deriv().roots().real, [1]])
     x, weights = gauss_legendre(2 * points)
     basis = legendre.legvander(2 * x - 1, points - 1)
     products = basis.T * (weights * Legendre.fromroots(lobatto)(2 * x - 1)) @ basis
-    added = Legendre(np.append(np.linalg.solve(products[:-1, :-1], -products[:-1, -1]), 1)).roots()
+    added = Legendre(np.append(np.linalg.solve(products[:-1, :-1], -products[:-1, -1]), 1)).roots().real
     nodes = np.sort(np.concatenate([lobatto, added]))
     nodes = (nodes - nodes[::-1]) / 2
     coarse = np.zeros(len(nodes))
