@@ -166,8 +166,15 @@ def _integrate_block(integrand: Integrand, path: Path, tolerance: float) -> Inte
 
 def _panel(integrand: Integrand, path: Path, left: Items, width: Items) -> tuple[Array, ...]:
     """A panel's sensitivities, the function at its two ends, its error, and the rounding to expect."""
-    s = left[None] + jnp.asarray(lobatto_kronrod(_GAUSS_POINTS)[0], left.dtype)[:, None] * width[None]
-    values, sums = integrand(path, s)
+    # Measured from the panel's start, nodes keep their digits where a huge rate falls to zero near s = 1.
+    s = jnp.asarray(lobatto_kronrod(_GAUSS_POINTS)[0], left.dtype)[:, None] * width[None]
+    change = path.step * path.scale
+    origin = jnp.where(
+        left[None] > 0.5,
+        (path.origin + change) - (1 - left[None]) * change,
+        path.origin + left[None] * change,
+    )
+    values, sums = integrand(path._replace(origin=origin), s)
     sensitivity, difference = (total * path.scale * width[None] for total in sums)
     parts, doubt = sensitivity * path.step, jnp.abs(difference)
     # With degrees 11 and 19, the finer rule's relative error is below the other's to the power 1.5.

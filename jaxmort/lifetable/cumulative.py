@@ -38,6 +38,12 @@ def moments(rates: ByAge, widths: ByAge) -> tuple[Scalar, Scalar, Scalar]:
 
 
 def _before(hazard: ByAge) -> ByAge:
-    """The sum over the younger ages, as a product: some versions of JAX lower `cumsum` to a loop."""
-    younger = jnp.triu(jnp.ones((len(hazard), len(hazard)), hazard.dtype), 1)
-    return jnp.matmul(hazard, younger, precision=lax.Precision.HIGHEST)
+    """The sum over the younger ages, by doubling: some versions of JAX lower `cumsum` to a loop."""
+
+    def older_by(values: ByAge, ages: int) -> ByAge:
+        return lax.pad(values, jnp.zeros((), values.dtype), [(ages, -ages, 0)])
+
+    total = older_by(hazard, 1) if len(hazard) else hazard
+    for power in range(max(len(hazard) - 1, 0).bit_length()):
+        total = total + older_by(total, 2**power)
+    return total

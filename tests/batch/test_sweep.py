@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxmort as jm
+from jaxmort.batch.job import Job
 
 AXES = {"beta": np.linspace(0.08, 0.12, 37), "t": np.linspace(-50, 50, 29)}
 AGES = np.arange(110.0)
@@ -36,6 +37,10 @@ def test_rows_are_the_product_in_order_with_a_column_for_each_field(rows):
     np.testing.assert_array_equal(rows[["beta", "t"]], list(itertools.product(*AXES.values())))
     rates = np.exp(-10 + rows[["beta"]].to_numpy() * AGES - 0.02 * rows[["t"]].to_numpy())
     np.testing.assert_allclose(rows["theta"], by_hand(rates) - by_hand(2 * rates), rtol=0, atol=1e-11)
+
+
+def test_the_gap_runs_in_blocks_that_fill_the_vector_lanes():
+    assert Job(gap, jm.grid(**AXES), "cpu", None).program.block == 256
 
 
 def test_a_second_call_compiles_nothing_even_with_other_axes(rows, compilations):
