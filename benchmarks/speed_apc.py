@@ -16,7 +16,8 @@ from jaxtyping import Array, Float
 from numpyro import distributions
 
 import jaxmort as jm
-from jaxmort.numerics.sampling import Sampler, diagnose, sample
+from jaxmort.numerics.mixing import diagnose
+from jaxmort.numerics.sampling import Nuts, sample
 
 YEARS, AGES = 61, 46
 
@@ -63,7 +64,7 @@ def main(draws: int, baseline: bool) -> None:
     starts |= {"centred_intercept": np.full(4, 0.6), "gamma": np.full(4, -0.05), "omega": np.full(4, 0.05)}
     ratios = np.log(data.rates[0, 1] / data.rates[0, 0])
     chains, seconds = timing.timed(
-        lambda: sample(usual, (ratios,), Sampler(4, draws, draws), seed=0, starts=starts)
+        lambda: sample(usual, (ratios,), Nuts(4, draws, draws), seed=0, starts=starts)
     )
     found = diagnose(chains.draws, chains.diverging)
     slopes = (chains.draws[name].mean() for name in ("gamma", "omega"))

@@ -24,11 +24,11 @@ def main(history: str, draws: int) -> None:
     compiling = sum(took for name, took in events if name.endswith("backend_compile_duration"))
     seconds -= compiling
     print(f"{fit}\n{seconds:.1f} s, and {compiling:.1f} s of compiling")
-    ess = fit.summary().groupby("term", sort=False)["ess"]
+    ess = fit.terms().groupby("term", sort=False)["ess"]
     rates = (ess.agg(["min", "median"]) / seconds).assign(parameters=ess.size())
     print(f"\nEffective samples a second\n{rates.round(1)}")
     (_, first), (table, seconds) = (
-        timing.timed(lambda: fit.trajectories(HORIZON, paths=PATHS)) for _ in "12"
+        timing.timed(lambda: fit.life_expectancy_paths(HORIZON, paths=PATHS)) for _ in "12"
     )
     print(f"\n{PATHS:,} paths of {HORIZON} years, {len(table):,} rows: {seconds:.2f} s; first {first:.2f} s")
 

@@ -125,7 +125,7 @@ def main() -> None:
     warnings.simplefilter("ignore", jm.Note)
     print_machine()
     data = jm.read(arguments.data, list(pd.read_csv(COUNTRIES)["population"]))
-    targets = trajectories(jm.read_wpp_e0(arguments.data, data.populations, projected=True))
+    targets = trajectories(jm.read_e0(arguments.data, data.populations, projected=True))
     before = psutil.Process().memory_info().rss
     ours, first_call = timed(lambda: jm.project(data, targets).rates())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

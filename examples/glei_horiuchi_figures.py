@@ -10,7 +10,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxmort as jm
-from jaxmort.data import read_e0
 from jaxmort.plots import style
 
 REGIONS = {
@@ -38,7 +37,7 @@ def figure_2(e0: pd.DataFrame) -> Figure:
 def main(arguments: argparse.Namespace) -> None:
     paper = common.published("glei-horiuchi-tables").set_index("population")
     data = common.read_populations(arguments.data, paper.index).regroup(open_age=90)
-    e0 = read_e0(arguments.data, data.populations)
+    e0 = jm.read_e0(arguments.data, data.populations)
     e0 = e0[e0["year"] <= e0["population"].map(paper["last_year"])]
     common.save(figure_2(e0), arguments.out, "glei-horiuchi-figure2")
     for start, end, by_age, by_effect in PHASES:

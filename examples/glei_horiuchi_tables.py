@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 import jaxmort as jm
-from jaxmort.data import read_e0
 
 PERIODS = (1900, 1925, 1950, 1975, 2000)
 
@@ -38,7 +37,7 @@ def table_2(data: jm.Mortality) -> pd.DataFrame:
 def main(arguments: argparse.Namespace) -> None:
     paper = common.published("glei-horiuchi-tables").set_index("population")
     data = common.read_populations(arguments.data, paper.index).both_sexes()
-    tables = {1: table_1(data, read_e0(arguments.data, data.populations), paper), 2: table_2(data)}
+    tables = {1: table_1(data, jm.read_e0(arguments.data, data.populations), paper), 2: table_2(data)}
     for number, table in tables.items():
         ours = table.reindex(data.populations).rename_axis("population")
         theirs = paper.loc[ours.index, ours.columns]

@@ -11,7 +11,6 @@ import pandas as pd
 from common import parser, published, run, save, show
 
 import jaxmort as jm
-from jaxmort.data.wpp import read_projected_rates
 
 METHODS = ("mlc1", "mlc2", "mlc3", "pmd")
 TITLES = {
@@ -59,7 +58,9 @@ def main(arguments: argparse.Namespace) -> None:
     blend = {"blend": arguments.patterns, "family": arguments.family} if arguments.family else {}
     projections = {name: jm.project(data, arguments.data, name) for name in METHODS[:3]}
     projections["pmd"] = jm.project(data, arguments.data, "pmd", patterns=arguments.patterns, **blend)
-    own = read_projected_rates(arguments.data, data.populations).select(years=range(data.years[-1], 2100))
+    own = jm.read(arguments.data, data.populations, table="projected").select(
+        years=range(data.years[-1], 2100)
+    )
 
     rates = occurrence(projections | {"wpp": own}, countries)
     pairs = rates.assign(

@@ -24,7 +24,7 @@ KEYS = ["population", "year"]
 
 
 def projected(fit: jm.E0Fit, horizon: int) -> pd.DataFrame:
-    """Medians and bounds, under the names that `read_wpp_e0` gives the UN's."""
+    """Medians and bounds, under the names that `read_e0` gives the UN's."""
     tables = [fit.life_expectancy(horizon, paths=PATHS, level=level).set_index(KEYS) for level in LEVELS]
     bounds = [
         t.filter(regex="_(lower|upper)$").add_suffix(str(x)) for t, x in zip(tables, LEVELS, strict=True)
@@ -105,8 +105,8 @@ def fans(history: pd.DataFrame, ours: pd.DataFrame, theirs: pd.DataFrame) -> Fig
 
 def main(arguments: argparse.Namespace) -> None:
     folder, out = arguments.data, arguments.out
-    history = jm.read_wpp_e0(folder).set_index(KEYS)
-    theirs = jm.read_wpp_e0(folder, projected=True).set_index(KEYS)
+    history = jm.read_e0(folder).set_index(KEYS)
+    theirs = jm.read_e0(folder, projected=True).set_index(KEYS)
     last = history.index.unique("year").max()
 
     print(early := jm.fit_e0(folder, years=range(JUMP_OFF + 1), draws=2000, seed=arguments.seed))
@@ -115,7 +115,7 @@ def main(arguments: argparse.Namespace) -> None:
     common.save(table, out, "un-e0-test")
 
     print(fit := jm.fit_e0(folder, seed=arguments.seed))
-    common.show("Fitted on everything", fit.summary().query("term != 'curve'").drop(columns="population"), 3)
+    common.show("Fitted on everything", fit.terms(level=80).query("term != 'curve'").drop(columns="population"), 3)
     horizon = theirs.index.unique("year").max() - last
     table = by_group(distances, ours := projected(fit, horizon), theirs)
     common.show("The last period: jaxmort less the UN, in years", table)
@@ -123,7 +123,7 @@ def main(arguments: argparse.Namespace) -> None:
     common.save(ours.reset_index(), out, "un-e0")
     common.save(fans(history, ours, theirs), out, "un-e0")
 
-    targets = fit.trajectories(horizon, populations=SHOWN[0])
+    targets = fit.life_expectancy_paths(horizon, populations=SHOWN[0])
     rates = jm.project(jm.read(folder, SHOWN[0]), targets, "mlc1").rates()
     rates = rates[(rates["year"] == last + horizon) & rates["age"].isin([0, 40, 65, 85])]
     common.show("Death rates along the trajectories: median and 80% interval", rates, 6)

@@ -26,6 +26,7 @@ from .analysis.plausibility import crossovers_and_jumps as crossovers_and_jumps
 from .analysis.project import project as project
 from .analysis.project import project_rates as project_rates
 from .analysis.project import steady_gain as steady_gain
+from .analysis.projection import Projection as Projection
 from .analysis.storage import load_fit as load_fit
 from .batch.cluster import connect as connect
 from .batch.draws import draws as draws
@@ -36,10 +37,10 @@ from .batch.reductions import Mean as Mean
 from .batch.reductions import Minimum as Minimum
 from .batch.scenarios import grid as grid
 from .batch.sweep import sweep as sweep
+from .data.e0_history import read_e0 as read_e0
 from .data.mortality import Mortality as Mortality
 from .data.read import read as read
 from .data.samples import load_sample as load_sample
-from .data.wpp import read_wpp_e0 as read_wpp_e0
 from .gap.classical import arriaga as arriaga
 from .gap.classical import pollard as pollard
 from .gap.effects import gap_effects as gap_effects
@@ -87,6 +88,7 @@ from .series.arfima import arfima as arfima
 from .series.arima import arima as arima
 from .series.arima import autoregression as autoregression
 from .series.selection import auto_arima as auto_arima
+from .series.walk import multivariate_walk as multivariate_walk
 from .series.walk import random_walk as random_walk
 
 __version__: str

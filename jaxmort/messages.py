@@ -4,9 +4,7 @@ import difflib
 import sys
 import warnings
 from collections.abc import Iterable
-from numbers import Real
 from pathlib import Path
-from typing import Any
 
 
 class InputError(ValueError):
@@ -49,12 +47,3 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     near = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
     hint = f" Did you mean {by_folded[near[0]]!r}?" if near else ""
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {listing(by_folded.values(), 60)}.")
-
-
-def whole_number(what: str, value: Any, least: int, most: int | None = None) -> int:
-    """`value` as an integer, or an error that begins with `what`."""
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not (is_number and least <= value and (most is None or value <= most) and value % 1 == 0):
-        allowed = f"of at least {least}" if most is None else f"from {least} to {most:,}"
-        raise InputError(f"{what} must be a whole number {allowed}, not {value!r}.")
-    return int(value)

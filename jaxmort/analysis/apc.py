@@ -9,12 +9,13 @@ from jaxmort.analysis.apc_fit import ApcFit
 from jaxmort.analysis.estimation import period_data
 from jaxmort.analysis.results import note_partial_periods
 from jaxmort.batch.progress import progress_bar
+from jaxmort.checks import checked_seed
 from jaxmort.data.mortality import Mortality
-from jaxmort.messages import InputError, listing, note, runs, unknown, whole_number
+from jaxmort.messages import InputError, listing, note, runs, unknown
 from jaxmort.models import apc_inference
 from jaxmort.models.apc_surface import FEWEST_PERIODS, RatioSurface, Variant, check_steps
 from jaxmort.numerics import sampling
-from jaxmort.numerics.sampling import Sampler
+from jaxmort.numerics.sampling import Nuts
 from jaxmort.numerics.status import MEANINGS, Status
 
 METHODS = ("nuts", "ml")
@@ -51,8 +52,8 @@ def apc(
     if method not in METHODS:
         raise unknown("method", method, METHODS)
     (variant := Variant(constraint, form, intercepts)).check()
-    sampler = Sampler(chains, warmup, draws, metric="unit")
-    seed = whole_number("seed", seed, 0)
+    sampler = Nuts(chains, warmup, draws, metric="unit")
+    seed = checked_seed(seed)
     data = _usable(data)
     surface, name = _surface(data, variant), data.populations[0]
     peak = jax.tree.map(np.asarray, apc_inference.peak(surface, method == "nuts"))

@@ -2,7 +2,6 @@
 
 import dataclasses
 from functools import cached_property
-from numbers import Real
 from statistics import NormalDist
 from typing import Any
 
@@ -11,11 +10,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxmort.checks import checked_level, whole_periods
 from jaxmort.data.mortality import Mortality
-from jaxmort.messages import InputError, whole_number
+from jaxmort.messages import InputError
 from jaxmort.models.apc_inference import Peak
 from jaxmort.models.apc_surface import RatioSurface
-from jaxmort.numerics.sampling import Chains, Diagnostics, diagnose, to_arviz
+from jaxmort.numerics.mixing import Diagnostics, diagnose
+from jaxmort.numerics.sampling import Chains, to_arviz
 from jaxmort.series.process import Process
 from jaxmort.series.selection import auto_arima
 
@@ -47,9 +48,8 @@ class ApcFit:
         found = self._diagnostics
         row = {"population": self.data.populations[0], "method": "nuts" if found else "ml"}
         sizes = {"cells": self.data.rates[0, 0].size, "parameters": int(np.sum(_masks(self._surface)[1]))}
-        worst = (found.highest_r_hat, found.least_ess, found.divergences) if found else (np.nan,) * 3
-        results = {"loglik": np.nan if found else float(self._peak.loglik)}
-        results |= dict(zip(("r_hat", "ess", "divergences"), worst, strict=True))
+        worst = found.worst() if found else dict.fromkeys(("r_hat", "ess", "divergences"), np.nan)
+        results = {"loglik": np.nan if found else float(self._peak.loglik), **worst}
         return pd.DataFrame([row | self._surface.variant._asdict() | sizes | results])
 
     def terms(self, horizon: int = 0, *, level: float = 95) -> pd.DataFrame:
@@ -60,7 +60,8 @@ class ApcFit:
         the mean over the surface. With a `horizon` in years, the period and cohort effects go on as their
         ARIMA `forecast`, with its prediction interval.
         """
-        steps, pieces, found = checked_outlook(horizon, self.data.period, level), [], self._diagnostics
+        steps, level = whole_periods("horizon", horizon, self.data.period, 0), checked_level(level)
+        pieces, found = [], self._diagnostics
         for term, (mean, lower, upper) in self._estimates(level).items():
             index = self._labels()[term][self._seen[term]] if term in EFFECTS else [None]
             columns = {"mean": mean, "lower": lower, "upper": upper}
@@ -83,7 +84,7 @@ class ApcFit:
 
         `expected` is the model's mean of log(male / female), to `horizon` years after the last.
         """
-        steps, ages = checked_outlook(horizon, self.data.period), len(self.data.ages)
+        steps, ages = whole_periods("horizon", horizon, self.data.period, 0), len(self.data.ages)
         profile, period, cohort = self._means
         if steps:
             period, cohort = map(np.append, (period, cohort), np.asarray(self._processes.forecast(steps)))
@@ -113,10 +114,7 @@ class ApcFit:
     def __repr__(self) -> str:
         if not (found := self._diagnostics):
             return f"ApcFit({self.data}; log-likelihood {self._peak.loglik:,.1f})"
-        worst = (
-            f"R-hat {found.highest_r_hat:.3f}, ESS {found.least_ess:,.0f}, {found.divergences} divergences"
-        )
-        return f"ApcFit({self.data}; {worst})"
+        return f"ApcFit({self.data}; {found})"
 
     @cached_property
     def _seen(self) -> dict[str, np.ndarray]:
@@ -174,13 +172,3 @@ class ApcFit:
         years = np.arange(data.years[0], data.years[-1] + steps * data.period + 1, data.period)
         cohorts = np.arange(years[0] - data.ages[-1], years[-1] - data.ages[0] + 1, data.period)
         return {"age": data.ages, "period": years, "cohort": cohorts}
-
-
-def checked_outlook(horizon: int, period: int, level: float = 95) -> int:
-    """The number of periods in `horizon` years, if that and the intervals' `level` make sense."""
-    whole_number("horizon", horizon, 0)
-    if horizon % period:
-        raise InputError(f"horizon must be a multiple of the {period}-year period, not {horizon}.")
-    if not (isinstance(level, Real) and 1 <= level < 100):
-        raise InputError(f"level is a percentage from 1 to below 100, such as 95, not {level!r}.")
-    return horizon // period

@@ -27,8 +27,9 @@ from jaxmort.analysis.simulation import Simulation
 from jaxmort.analysis.windows import window_years
 from jaxmort.batch.program import map_items
 from jaxmort.batch.progress import progress_bar
-from jaxmort.data.mortality import SEXES, Mortality
-from jaxmort.messages import InputError, Note, listing, note, runs, whole_number
+from jaxmort.checks import whole_number, whole_periods
+from jaxmort.data.mortality import Mortality
+from jaxmort.messages import InputError, Note, listing, note, runs
 from jaxmort.models.expectancy import ExpectancyModel, History, Outlook, Settings
 from jaxmort.models.protocol import Model
 from jaxmort.models.registry import name_of
@@ -57,6 +58,7 @@ def backtest(
     smooth_from: int | str | None = "auto",
     benchmark: Mortality | None = None,
     by_horizon: bool = False,
+    progress: bool | None = None,
 ) -> pd.DataFrame:
     """Fit each model to each population up to each jump-off, and score its forecast of life expectancy.
 
@@ -71,7 +73,7 @@ def backtest(
         window: fit to this many years, the last being the jump-off; by default, to all up to it.
         by_horizon: a row for each period instead: population, model, sex, jump_off, horizon, year,
             observed, forecast, lower, upper, error, status.
-
+        progress: whether to show a bar; by default, in a terminal or a notebook.
     The other options are those of `fit`, `Fit.forecast` and `Forecast.life_expectancy`.
     """
     data = period_data(data)
@@ -81,11 +83,8 @@ def backtest(
         raise InputError("There is nothing to test: give at least one model.")
     settings = checked_settings(horizon, data.period, jump_off, paths, level, seed, errors, drift_uncertainty)
     of_rates = [model for model in chosen if isinstance(model, Model)]
-    for model in of_rates:
+    for model in chosen:
         data = sexes_for(model, data)
-    if len(of_rates) < len(chosen) and set(data.sexes) == set(SEXES):
-        note("A model of life expectancy forecasts females and males, so their total is left out.")
-        data = data.both_sexes()
     fitting = data.select(years=years)
     items = _items(data, fitting, jump_offs, window)
     measure = Measure.expectancy(data, age, False, method)
@@ -95,7 +94,7 @@ def backtest(
     since = items.last.min() if len(of_rates) == len(chosen) else items.first.min()
     observed = _observed(data, measure, since, items.last.max() + horizon)
     tables, said = [], defaultdict[str, list[str]](list)
-    with progress_bar(len(named) * len(items.last), "Back-test") as advance:
+    with progress_bar(len(named) * len(items.last), "Back-test", show=progress) as advance:
         for name, tested in named.items():
             if isinstance(tested, ExpectancyModel):
                 pieces = _from_expectancies(tested, data, source.data, observed, items, settings, measure)
@@ -134,9 +133,9 @@ def _items(data: Mortality, fitting: Mortality, jump_offs: Any, window: int | No
     )
     first = np.minimum(fitting.years[fitting.present.argmax(axis=1)][populations], last)
     if window is not None:
-        if whole_number("The window", window, 1, 9999) % data.period:
-            raise InputError(f"The window is in years, and must be a multiple of the period, {data.period}.")
-        first = np.maximum(first, last - int(window) + data.period)
+        first = np.maximum(
+            first, last - (whole_periods("window", window, data.period, 1, 9999) - 1) * data.period
+        )
     return Items(populations, first, last)
 
 

@@ -26,7 +26,7 @@ OLD_AGES = range(80, 100)
 
 
 class Curves(NamedTuple):
-    """Both sexes' schedules, batched over the rows of `labels`: population, year, fit and status."""
+    """Both sexes' schedules, batched over the rows of `labels`: population, year, fitted_by and status."""
 
     labels: pd.DataFrame
     female: Schedule
@@ -49,7 +49,7 @@ def law_fits(
 ) -> pd.DataFrame:
     """`fit_law` for every population, sex and year, in one batch.
 
-    The columns are population, sex, year, each parameter and its `_se`, loglik, deviance, cells, fit
+    The columns are population, sex, year, each parameter and its `_se`, loglik, deviance, cells, fitted_by
     (`poisson` or `least-squares`) and status. An open age group is never fitted.
 
     Args:
@@ -64,7 +64,7 @@ def law_fits(
 
     parameters, errors, loglik, deviance, count, status = map_items(one, cells)
     frame = labels(data, present).assign(**parameters, **{f"{name}_se": se for name, se in errors.items()})
-    frame = frame.assign(loglik=loglik, deviance=deviance, cells=count, fit=_fit_method(data))
+    frame = frame.assign(loglik=loglik, deviance=deviance, cells=count, fitted_by=_fitted_by(data))
     return with_status(frame, status, "fit")
 
 
@@ -85,7 +85,7 @@ def zeniths(
     """The zenith that each year's curves imply under uniform improvement: Jallbjørn and Jarner's Table 1.
 
     The columns are population, year, a_max, theta_max, theorem_applies, modes and status; then e_female
-    and theta of the curves as fitted, `violated` (the hypotheses that do not hold) and fit. Life
+    and theta of the curves as fitted, `violated` (the hypotheses that do not hold) and fitted_by. Life
     expectancy is at `age`, by default the data's first, and is truncated at `omega`.
     """
     first = float(checked(data).ages[0] if age is None else age)
@@ -100,7 +100,9 @@ def zeniths(
         " ".join(np.array(HYPOTHESES)[~row]) for row in np.stack(holds, axis=1) | (fit_status != 0)[:, None]
     ]
     frame = with_status(frame, np.where(fit_status != 0, fit_status, peak.status), "zenith")
-    return frame.assign(e_female=now.e_female, theta=now.theta, violated=violated, fit=fitted.labels["fit"])
+    return frame.assign(
+        e_female=now.e_female, theta=now.theta, violated=violated, fitted_by=fitted.labels["fitted_by"]
+    )
 
 
 def implied(fitted: Curves, age: float, omega: float) -> tuple[Zenith, SexGap, Unimodality]:
@@ -137,7 +139,7 @@ def _curves(
 
     schedules, status = map_items(one, {name: values.reshape(-1, len(x)) for name, values in cells.items()})
     female, male = (jax.tree.map(lambda values, sex=sex: values[sex::2], schedules) for sex in (0, 1))
-    fitted = Curves(labels(data, data.present).assign(fit=_fit_method(data)), female, male)
+    fitted = Curves(labels(data, data.present).assign(fitted_by=_fitted_by(data)), female, male)
     return fitted, np.where(status[0::2] != 0, status[0::2], status[1::2])
 
 
@@ -157,7 +159,7 @@ def default_fit_ages(law: Any) -> Iterable[int] | None:
     return OLD_AGES if law in ("kannisto", LAWS["kannisto"]) else ADULT_AGES
 
 
-def _fit_method(data: Mortality) -> str:
+def _fitted_by(data: Mortality) -> str:
     if data.deaths is None:
         note("The data has rates but no counts, so curves are fitted by least squares on log rates.")
     return "least-squares" if data.deaths is None else "poisson"

@@ -8,10 +8,11 @@ import pandas as pd
 
 from jaxmort.analysis.comparisons import Plan, changes, moments, sides
 from jaxmort.analysis.life_tables import age_position
-from jaxmort.analysis.plan_effects import Positions, Tables, added, check_resampling, intervals, step_effects
+from jaxmort.analysis.plan_effects import Positions, Resampling, Tables, added, intervals, step_effects
 from jaxmort.analysis.rates import SOURCES, table_rates
 from jaxmort.analysis.results import with_status
 from jaxmort.batch.program import map_items
+from jaxmort.checks import whole_number
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.classical import arriaga, pollard
 from jaxmort.gap.line_integral import stepwise_replacement
@@ -60,10 +61,11 @@ def decompose(
         draws, level, seed: with `draws`, add `_lower` and `_upper` bounds at `level` per cent to the two
             effects and their total, by Poisson resampling of the deaths.
     """
-    check_resampling(draws, level, seed)
-    for name, value in (("start", start), ("end", end), ("period", period)):
-        if value is not None and not isinstance(value, int | np.integer):
-            raise InputError(f"{name} must be a whole number, not {value!r}.")
+    resampling = Resampling.of(draws, level, seed)
+    start, end, period = (
+        None if value is None else whole_number(name, value, least)
+        for name, value, least in (("start", start, 0), ("end", end, 0), ("period", period, 1))
+    )
     if start is not None and start == end:
         raise InputError(f"A change needs two dates, but both are {start}.")
     if steps and chain is False:
@@ -72,7 +74,7 @@ def decompose(
     data, labels = sides(data, versus, period=period, origin=origin, ages="abridged" if abridged else None)
     chain = (steps or period is not None or data.period > 1) if chain is None else chain
     plan = changes(data, labels, start, end, chain=chain, steps=steps)
-    frame = _table(plan, age, groups, compare, {"draws": draws, "level": level, "seed": seed})
+    frame = _table(plan, age, groups, compare, resampling)
     names = {} if versus is None else {"female_effect": "own_effect", "male_effect": "versus_effect"}
     return frame.rename(columns=names)
 
@@ -95,19 +97,21 @@ def gap_by_age(
     One row a population, year and age: population, year, age, contribution, age_width, zero_cells,
     pooled_cells, period, gap, remainder, status. The options are those of `decompose`.
     """
-    check_resampling(draws, level, seed)
+    resampling = Resampling.of(draws, level, seed)
     data, labels = sides(data, versus, ages="abridged" if abridged else None)
     plan = moments(data.select(years=years), labels)
-    frame = _table(plan, age, groups, compare, {"draws": draws, "level": level, "seed": seed})
+    frame = _table(plan, age, groups, compare, resampling)
     frame = frame.drop(columns=[name for name in frame if "_effect" in name or name == "gap_start"])
     return frame.rename(columns=lambda name: name.replace("total", "contribution").replace("gap_end", "gap"))
 
 
-def _table(plan: Plan, age: int | None, groups: Groups, compare: bool, resampling: Any) -> pd.DataFrame:
+def _table(
+    plan: Plan, age: int | None, groups: Groups, compare: bool, resampling: Resampling
+) -> pd.DataFrame:
     youngest = age_position(plan.data, age)
     ages, widths = plan.data.ages[youngest:], plan.data.widths[youngest:]
     starts = _group_positions(ages, groups)
-    if resampling["draws"]:
+    if resampling.draws:
         plan.data.counts("Resampling")  # Before the work, not after it.
     rates, source = (plan.tables(cells)[..., youngest:] for cells in table_rates(plan.data))
     effects = step_effects(rates, widths)
@@ -120,8 +124,8 @@ def _table(plan: Plan, age: int | None, groups: Groups, compare: bool, resamplin
         **(_other_methods(rates, widths) if compare else {}),
     }
     columns = {name: added(values, plan.first, starts) for name, values in by_step.items()}
-    if resampling["draws"]:
-        for name, bounds in zip(by_step, intervals(plan, youngest, starts, **resampling), strict=False):
+    if resampling.draws:
+        for name, bounds in zip(by_step, intervals(plan, youngest, starts, resampling), strict=False):
             columns[f"{name}_lower"], columns[f"{name}_upper"] = bounds
     columns["age_width"] = np.tile(np.add.reduceat(widths, starts), (len(plan.first), 1))
     for name, cells in (("zero_cells", rates == 0), ("pooled_cells", source == SOURCES.index("pooled"))):

@@ -1,4 +1,4 @@
-"""The UN's Bayesian projection of life expectancy at birth: its fit, medians, bounds and trajectories."""
+"""The UN's Bayesian projection of life expectancy at birth: its fit, medians, bounds and paths."""
 
 import dataclasses
 import os
@@ -14,14 +14,15 @@ from jaxmort.analysis.life_tables import gaps
 from jaxmort.analysis.results import with_status
 from jaxmort.batch.memory import check_memory
 from jaxmort.batch.progress import progress_bar
+from jaxmort.checks import checked_level, distinct_names, whole_number
 from jaxmort.data.e0_history import on_grid, stored_history
 from jaxmort.data.mortality import Mortality
 from jaxmort.data.read import read
-from jaxmort.messages import InputError, listing, note, runs, unknown, whole_number
+from jaxmort.messages import InputError, listing, note, runs, unknown
 from jaxmort.models import double_logistic, e0_gap
 from jaxmort.models.expectancy import History, Settings
 from jaxmort.models.un import Posterior, UnitedNations, sample_posterior
-from jaxmort.numerics.sampling import Diagnostics, to_arviz
+from jaxmort.numerics.sampling import to_arviz
 from jaxmort.numerics.status import LABELS
 
 _SERIES = ("e_female", "e_male", "gap")
@@ -38,6 +39,7 @@ def fit_e0(
     warmup: int = UnitedNations.warmup,
     draws: int = UnitedNations.draws,
     seed: int = 0,
+    progress: bool | None = None,
 ) -> "E0Fit":
     """Fit the double-logistic model of female e0 and the model of the gap to all populations together.
 
@@ -45,16 +47,17 @@ def fit_e0(
     year, and its projection is interpolated back to single years.
 
     Args:
-        history: death rates, or anything that `read` takes; a WPP folder, whose own life expectancies are
-            used; or a table or file with the columns population, year, e_female and, for males too, e_male.
+        history: death rates, or anything that `read` takes; or life expectancies, as `read_e0` takes them.
+            Of a WPP folder the UN's own are used, and of an HMD folder its death rates if it has them.
         populations, years: fit to these only. A period counts by the year in which it starts.
         method: the life table's rules, if the history is of death rates; see `life_table`.
         since: leave out the periods that start before this year.
         warmup, draws: the iterations of each of the `chains` of NUTS.
+        progress: whether to show a bar; by default, in a terminal or a notebook.
     """
     model = UnitedNations(chains, warmup, draws, since)
     observed = _history(history, populations, years, method)
-    with progress_bar(len(observed.sexes) * model.sampler().iterations, "Sampling") as advance:
+    with progress_bar(len(observed.sexes) * model.sampler().iterations, "Sampling", show=progress) as advance:
         posterior = sample_posterior(model, observed, seed, advance)
     if posterior is None:
         raise InputError(
@@ -76,32 +79,33 @@ class E0Fit:
 
     _posterior: Posterior
 
-    @property
-    def diagnostics(self) -> Diagnostics:
-        """`highest_r_hat`, `least_ess` and `divergences`. `summary` has the first two for each parameter."""
-        return self._posterior.diagnostics
+    def summary(self) -> pd.DataFrame:
+        """One row: populations, chains, draws, and over all terms the worst r_hat and ess; divergences."""
+        found, (chains, draws) = self._posterior.diagnostics, self._posterior.chains.diverging.shape
+        sizes = {"populations": len(self._posterior.populations), "chains": chains, "draws": draws}
+        return pd.DataFrame([sizes | found.worst()])
 
-    def summary(self, *, level: float = 80) -> pd.DataFrame:
+    def terms(self, *, level: float = 95) -> pd.DataFrame:
         """One row a parameter: term, population, index, mean, lower, upper, r_hat, ess.
 
         The terms are the `world`'s curve and the populations' `spread` around it; the `sd` of a five-year
         gain at five levels of female e0; each population's `curve`; and the coefficients of the `gap`.
         """
-        tail, pieces = 0.5 - self._settings(5, 0, level, 0, "fitted").level / 200, []
+        tail, found, pieces = 0.5 - checked_level(level) / 200, self._posterior.diagnostics, []
         for term, axes in self._axes().items():
             draws = self._posterior.chains.draws[term]
             *population, index = np.meshgrid(*(np.array(x, str) for x in axes.values()), indexing="ij")
             lower, upper = np.quantile(draws, [tail, 1 - tail], axis=(0, 1))
             columns = {"term": term, "population": population[0] if population else "", "index": index}
             columns |= {"mean": draws.mean(axis=(0, 1)), "lower": lower, "upper": upper}
-            columns |= {"r_hat": self.diagnostics.r_hat[term], "ess": self.diagnostics.ess[term]}
+            columns |= {"r_hat": found.r_hat[term], "ess": found.ess[term]}
             pieces.append(
                 pd.DataFrame({k: np.broadcast_to(x, index.shape).ravel() for k, x in columns.items()})
             )
         return pd.concat(pieces, ignore_index=True)
 
     def to_arviz(self) -> Any:
-        """The draws of the terms of `summary`. Energy and steps are those of the female model's sampler."""
+        """The draws of the `terms`. Energy and steps are those of the female model's sampler."""
         axes = self._axes()
         coords = {name: list(labels) for term in axes.values() for name, labels in term.items()}
         return to_arviz(
@@ -112,7 +116,7 @@ class E0Fit:
         self, horizon: int, *, paths: int = 1000, level: float = 80, seed: int = 0, jump_off: str = "fitted"
     ) -> pd.DataFrame:
         """One row a population and year: population, year, the medians e_female, e_male and gap, `_lower` and
-        `_upper` of each, status. They are quantiles of the `trajectories` with the same options.
+        `_upper` of each, status. They are quantiles of `life_expectancy_paths` with the same options.
 
         Each series has its own median, so that of the gap is not exactly the difference of the others.
         """
@@ -126,7 +130,7 @@ class E0Fit:
             columns |= {f"{name}_lower": low, f"{name}_upper": high}
         return pd.DataFrame(columns | {"status": np.take(LABELS, status).repeat(settings.steps)})
 
-    def trajectories(
+    def life_expectancy_paths(
         self,
         horizon: int,
         *,
@@ -135,7 +139,9 @@ class E0Fit:
         jump_off: str = "fitted",
         populations: str | Iterable[str] | None = None,
     ) -> pd.DataFrame:
-        """One row a population, path and year: population, path, year, e_female, e_male. `project` takes it.
+        """One row a population, path and year: population, path, year, e_female, e_male, gap.
+
+        `project` takes it as its targets.
 
         Args:
             horizon: in years, and a whole number of the history's periods.
@@ -145,15 +151,15 @@ class E0Fit:
         """
         settings, posterior = self._settings(horizon, 0, 80, seed, jump_off), self._posterior
         settings = settings._replace(paths=whole_number("The number of paths", paths, 1, MOST_PATHS))
-        wanted = _names(populations) or posterior.populations
+        wanted = distinct_names(populations) or posterior.populations
         if strangers := [name for name in wanted if name not in posterior.populations]:
             raise unknown("population", strangers[0], posterior.populations)
         rows = np.array([posterior.populations.index(name) for name in wanted])
-        with_status(pd.DataFrame({"population": wanted}), posterior.status[rows], "trajectories")
+        with_status(pd.DataFrame({"population": wanted}), posterior.status[rows], "paths")
         if not (rows := rows[posterior.status[rows] == 0]).size:
             raise InputError(f"None of {listing(wanted)} can be projected. Name other populations.")
         check_memory(paths, 150 * len(rows) * settings.paths * settings.steps, "Ask for fewer paths.")
-        values = np.stack([posterior.paths(p, settings)[:2, :, 1:] for p in rows], axis=1)
+        values = np.stack([posterior.paths(p, settings)[..., 1:] for p in rows], axis=1)
         p, path, step = np.indices(values.shape[1:]).reshape(3, -1)
         labels = {
             "population": pd.array(posterior.populations, dtype="str").take(rows[p]),
@@ -163,12 +169,7 @@ class E0Fit:
         return pd.DataFrame(labels | {name: x.ravel() for name, x in zip(_SERIES, values, strict=False)})
 
     def __repr__(self) -> str:
-        found, (chains, draws) = self.diagnostics, self._posterior.chains.diverging.shape
-        return (
-            f"E0Fit({listing(self._posterior.populations, 3)}; {chains} chains of {draws:,} draws; "
-            f"R-hat up to {found.highest_r_hat:.3f}, effective sample size from {found.least_ess:,.0f}, "
-            f"{found.divergences:,} divergences)"
-        )
+        return f"E0Fit({listing(self._posterior.populations, 3)}; {self._posterior.diagnostics})"
 
     def _settings(self, horizon: int, paths: int, level: float, seed: int, jump_off: str) -> Settings:
         return checked_settings(horizon, self._posterior.period, jump_off, paths, level, seed, "normal", True)
@@ -189,14 +190,8 @@ class E0Fit:
         return {term: x for term, x in axes.items() if term in self._posterior.chains.draws}
 
 
-def _names(populations: str | Iterable[str] | None) -> list[str] | None:
-    if populations is None:
-        return None
-    return [populations] if isinstance(populations, str) else list(dict.fromkeys(populations))
-
-
 def _history(source: Any, populations: Any, years: Any, method: str) -> History:
-    names = _names(populations)
+    names = distinct_names(populations)
     if (frame := stored_history(source, names)) is not None:
         if method != "constant":
             note("The history holds life expectancies already, so the life table's method is not used.")

@@ -73,16 +73,18 @@ def period_data(data: Any) -> Mortality:
     return data
 
 
-def sexes_for(model: Model, data: Mortality) -> Mortality:
+def sexes_for(model: Model | ExpectancyModel, data: Mortality) -> Mortality:
     """The sexes that the model is fitted to, or an error if the data lack something that it needs."""
-    needs, name = model.needs(), registry.name_of(model)
-    if needs.counts:
-        data.counts(f"The model {name}")
-    if not needs.both_sexes:
-        return data
-    if set(data.sexes) == set(SEXES):
+    name = registry.name_of(model)
+    if isinstance(model, Model):
+        if model.needs().counts:
+            data.counts(f"The model {name}")
+        if not model.needs().both_sexes:
+            return data
+    if "total" in data.sexes and len(data.sexes) > 1:
         note(f"The model {name} is for females and males, so their total is left out.")
-    return data.both_sexes()
+        data = data.select(sexes=[sex for sex in SEXES[:2] if sex in data.sexes])
+    return data.both_sexes() if isinstance(model, Model) else data
 
 
 class Source:

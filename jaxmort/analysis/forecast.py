@@ -1,6 +1,5 @@
 """A fit carried beyond its last period: life expectancies, rates and simulated paths."""
 
-import numbers
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,16 +14,17 @@ from jaxmort.analysis.results import with_status
 from jaxmort.analysis.simulation import Simulation
 from jaxmort.analysis.windows import grid_of
 from jaxmort.batch.memory import check_memory
+from jaxmort.checks import checked_level, checked_seed, whole_number, whole_periods
 from jaxmort.data.mortality import Mortality
-from jaxmort.messages import InputError, listing, note, unknown, whole_number
+from jaxmort.messages import InputError, listing, note, unknown
 from jaxmort.models.expectancy import Settings
-from jaxmort.models.paths import ERRORS
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.registry import name_of
 from jaxmort.numerics.status import LABELS
+from jaxmort.series.process import ERRORS
 
 JUMP_OFFS = ("fitted", "observed")
-LONGEST_HORIZON, MOST_PATHS = 1000, 10**9
+MOST_PATHS = 10**9
 
 
 class Paths(NamedTuple):
@@ -176,20 +176,12 @@ def checked_settings(
     horizon: int, period: int, jump_off: str, paths: int, level: float, seed: int, errors: str, drift: bool
 ) -> Settings:
     """The options of a forecast, checked. The horizon is in years."""
-    horizon = whole_number("The horizon", horizon, 1, LONGEST_HORIZON)
-    if horizon % period:
-        raise InputError(
-            f"The horizon is in years, and the data's periods are {period} years long. "
-            f"Give a multiple of {period}, such as horizon={-(-horizon // period) * period}."
-        )
+    steps, level = whole_periods("horizon", horizon, period), checked_level(level)
     if jump_off not in JUMP_OFFS:
         raise unknown("jump-off", jump_off, JUMP_OFFS)
     if errors not in ERRORS:
         raise unknown("kind of errors", errors, ERRORS)
-    if not (isinstance(level, numbers.Real) and 1 <= float(level) < 100):
-        raise InputError(f"The level is a percentage from 1 to below 100, such as 80, not {level!r}.")
     paths = whole_number("The number of paths", paths, 0, MOST_PATHS)
     if 0 < paths * (100 - level) < 200:
         note(f"{paths} paths are too few for {level:g}% intervals, which will be too narrow.")
-    seed = whole_number("The seed", seed, 0, 2**64 - 1)
-    return Settings(horizon // period, jump_off == "observed", paths, float(level), seed, errors, bool(drift))
+    return Settings(steps, jump_off == "observed", paths, level, checked_seed(seed), errors, bool(drift))

@@ -13,7 +13,8 @@ from jaxmort.analysis.estimation import rows_of
 from jaxmort.analysis.forecast import Forecast
 from jaxmort.analysis.life_tables import gaps
 from jaxmort.batch.program import map_items
-from jaxmort.messages import InputError, Note, listing, note, whole_number
+from jaxmort.checks import whole_number, whole_periods
+from jaxmort.messages import InputError, Note, listing, note
 from jaxmort.models.protocol import Estimate
 from jaxmort.models.terms import Factors
 
@@ -57,11 +58,10 @@ def gap_outlook(
     data, settings = forecast.data.both_sexes(), forecast.settings
     period, horizon = data.period, settings.steps * data.period
     ahead = min(-(-AHEAD // period) * period, horizon) if ahead is None else ahead
-    if (ahead := whole_number("ahead, in years,", ahead, period, horizon)) % period:
-        raise InputError(f"ahead is in years, and must be a multiple of the period, {period}, not {ahead}.")
+    step = whole_periods("ahead", ahead, period, period, horizon)
     recent = whole_number("recent, in years,", recent, period, 9999)
 
-    table, step = forecast.life_expectancy(age=age, method=method), ahead // period
+    table = forecast.life_expectancy(age=age, method=method)
     start, end = (table.iloc[i :: settings.steps + 1].reset_index(drop=True) for i in (0, step))
     change = end["gap"] - start["gap"]
     observed, slope = _observed(forecast, recent, age, method)

@@ -2,7 +2,7 @@
 
 import warnings
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,9 +11,10 @@ from jaxtyping import Float, Int
 from jaxmort.analysis.comparisons import Plan
 from jaxmort.analysis.rates import table_rates
 from jaxmort.batch.program import map_items
+from jaxmort.checks import checked_level, checked_seed, whole_number
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.effects import GapEffects, gap_effects
-from jaxmort.messages import InputError, Note, note
+from jaxmort.messages import Note, note
 
 Tables = Float[np.ndarray, "step 4 age"]
 Positions = Int[np.ndarray, " group"]
@@ -44,25 +45,29 @@ def added(values: Any, first: Int[np.ndarray, " item"], groups: Positions) -> An
     return np.add.reduceat(np.add.reduceat(values, groups, axis=-1), first, axis=-2)
 
 
-def check_resampling(draws: int, level: float, seed: int) -> None:
-    """Raise unless the options of `intervals` can be used."""
-    if not isinstance(draws, int | np.integer) or draws < 0 or draws == 1:
-        raise InputError(f"draws must be 0 for no intervals, or a whole number from 2 up, not {draws!r}.")
-    if not 1 <= level < 100:
-        raise InputError(f"level is in per cent, from 1 to below 100, not {level!r}.")
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"The seed must be a whole number from 0 up, not {seed!r}.")
+class Resampling(NamedTuple):
+    """The options of `intervals`. With no draws there are none."""
+
+    draws: int
+    level: float
+    seed: int
+
+    @classmethod
+    def of(cls, draws: int, level: float, seed: int) -> "Resampling":
+        """A user's options, checked."""
+        draws = whole_number("draws, unless it is 0,", draws, 2 if draws else 0)
+        return cls(draws, checked_level(level), checked_seed(seed))
 
 
 def intervals(
-    plan: Plan, youngest: int, groups: Positions, *, draws: int, level: float, seed: int
+    plan: Plan, youngest: int, groups: Positions, resampling: Resampling
 ) -> Float[np.ndarray, "effect bound item group"]:
     """Percentile intervals of the ratio effect, the level effect and their total.
 
     Each cell's deaths are drawn once from a Poisson distribution around those observed, so the steps on
     either side of a date share its draw. A population's stream depends on the seed and its name alone.
     """
-    deaths, exposures = plan.data.counts("Resampling")
+    (draws, level, seed), (deaths, exposures) = resampling, plan.data.counts("Resampling")
     owners = plan.population[plan.first, 0]
     bounds, failed = np.empty((3, 2, len(owners), len(groups))), 0
     for p in np.unique(owners):

@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmort.analysis.forecast import LONGEST_HORIZON
 from jaxmort.analysis.projection import Projection
 from jaxmort.analysis.projection_methods import Method, method_for
 from jaxmort.analysis.results import checked, note_partial_periods
 from jaxmort.batch.program import map_items
+from jaxmort.checks import whole_periods
 from jaxmort.data.mortality import Mortality
 from jaxmort.data.targets import read_targets
 from jaxmort.data.un_tables import Patterns
 from jaxmort.lifetable.table import life_expectancy
-from jaxmort.messages import InputError, listing, whole_number
+from jaxmort.messages import InputError, listing
 from jaxmort.numerics.arrays import floats, refuse
 from jaxmort.projection.grid import Grid
 from jaxmort.projection.rates import Projected, Rules, run
@@ -99,11 +99,7 @@ def project_rates(
 def steady_gain(data: Mortality, female: float, male: float, *, horizon: int) -> pd.DataFrame:
     """Targets that rise from the last period's life expectancies by so much a year, for `horizon` years."""
     data = checked(data).both_sexes()
-    if whole_number("The horizon", horizon, 1, LONGEST_HORIZON) % data.period:
-        raise InputError(
-            f"The horizon is in years, and must be a multiple of the data's period, {data.period}."
-        )
-    ahead = np.arange(data.period, horizon + 1, data.period)
+    ahead = data.period * np.arange(1, whole_periods("horizon", horizon, data.period) + 1)
     columns = {"population": np.repeat(data.populations, len(ahead))}
     columns["year"] = np.tile(data.years[-1] + ahead, len(data.populations))
     for s, (sex, gain) in enumerate({"female": female, "male": male}.items()):

@@ -1,6 +1,5 @@
 """What `project` returns. It computes what is asked of it, a few hundred trajectories at a time."""
 
-import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -17,6 +16,7 @@ from jaxmort.analysis.results import with_status
 from jaxmort.batch.memory import check_memory
 from jaxmort.batch.program import Program
 from jaxmort.batch.progress import progress_bar
+from jaxmort.checks import checked_level
 from jaxmort.data.mortality import Mortality
 from jaxmort.data.targets import Targets
 from jaxmort.lifetable.table import life_expectancy
@@ -52,9 +52,7 @@ class Projection:
         With paths, `rate` is the median of those that meet their target, `paths` counts them, and rate_lower
         and rate_upper bound the central `level` per cent. The status is `ok` only if all do.
         """
-        if not (isinstance(level, numbers.Real) and 1 <= float(level) < 100):
-            raise InputError(f"The level is a percentage from 1 to below 100, such as 80, not {level!r}.")
-        single = self._targets.paths is None
+        level, single = checked_level(level), self._targets.paths is None
         values, met, status = (
             self._median if single else self._quantiles([0.5, 0.5 - level / 200, 0.5 + level / 200])
         )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxmort.checks import whole_number
 from jaxmort.data.un_tables import (
     COEFFICIENTS,
     Patterns,
@@ -16,7 +17,7 @@ from jaxmort.data.un_tables import (
     read_patterns,
 )
 from jaxmort.lifetable.table import life_table
-from jaxmort.messages import InputError, runs, unknown, whole_number
+from jaxmort.messages import InputError, runs, unknown
 from jaxmort.projection.grid import Grid
 from jaxmort.projection.rates import Rules
 from jaxmort.projection.tables import ByLevel

@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmort.batch.program import map_items
+from jaxmort.checks import whole_number
 from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.laws import old_age
 from jaxmort.laws.fit import fit_one
 from jaxmort.laws.parametric import Kannisto
-from jaxmort.messages import InputError, runs
+from jaxmort.messages import runs
 from jaxmort.models.window import Grid, Window
 from jaxmort.numerics.status import Status
 
@@ -42,8 +43,8 @@ def prepare(data: Mortality, smooth_from: int | str | None = "auto") -> Prepared
     """
     if smooth_from == "auto":
         smooth_from = SMOOTHED_FROM if data.ages[-1] > OLDEST_UNSMOOTHED and data.ages[0] <= 85 else None
-    elif smooth_from is not None and not (isinstance(smooth_from, int) and smooth_from >= old_age.FIRST_AGE):
-        raise InputError(f"smooth_from must be an age from {old_age.FIRST_AGE} up, not {smooth_from!r}.")
+    elif smooth_from is not None:
+        smooth_from = whole_number("smooth_from, an age,", smooth_from, old_age.FIRST_AGE)
     lacking = ~(data.rates > 0) & data.present[:, None, :, None]
     smoothed = np.broadcast_to(data.ages >= (smooth_from or np.inf), lacking.shape)
     old = (smoothed | lacking) & (data.ages >= old_age.FIRST_AGE) & data.present[:, None, :, None]

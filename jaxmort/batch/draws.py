@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxmort.batch.digest import digest
 from jaxmort.batch.scenarios import Columns, Scenarios
+from jaxmort.checks import checked_seed, whole_number
 from jaxmort.messages import InputError, unknown
 
 METHODS = ("random", "sobol")
@@ -26,15 +27,11 @@ def draws(count: int, /, *, seed: int, method: str = "random", **distributions: 
     """
     if method not in METHODS:
         raise unknown("method", method, METHODS)
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"The seed must be a whole number from 0 up, not {seed!r}.")
-    most = 2**_SOBOL_BITS if method == "sobol" else 2**62
-    if not (isinstance(count, int | float | np.number) and 1 <= count <= most and count % 1 == 0):
-        raise InputError(f"The number of draws must be a whole number from 1 to {most:.3g}, not {count!r}.")
+    count = whole_number("The number of draws", count, 1, 2**_SOBOL_BITS if method == "sobol" else 2**62)
     if not distributions:
         raise InputError("There is nothing to draw: give at least one range, such as beta=(0.08, 0.12).")
     quantiles = {name: _quantile_function(name, given) for name, given in distributions.items()}
-    return (_Sobol if method == "sobol" else _Random)(int(count), int(seed), quantiles)
+    return (_Sobol if method == "sobol" else _Random)(count, checked_seed(seed), quantiles)
 
 
 class _Random(Scenarios):

@@ -6,9 +6,7 @@ from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
-def progress_bar(
-    total: int, what: str, *, done: int = 0, show: bool | None = None
-) -> Iterator[Callable[[int], None]]:
+def progress_bar(total: int, what: str, *, show: bool | None = None) -> Iterator[Callable[[int], None]]:
     """Gives a function that advances the bar. By default it shows if standard error is a terminal."""
     if not (sys.stderr.isatty() or "ipykernel" in sys.modules if show is None else show):
         yield lambda count: None
@@ -20,5 +18,5 @@ def progress_bar(
     with Progress(
         *columns, console=Console(stderr=True), transient=show is None, redirect_stdout=False
     ) as bar:
-        task = bar.add_task(what, total=total, completed=done)
+        task = bar.add_task(what, total=total)
         yield lambda count: bar.advance(task, count)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmort.checks import whole_number
 from jaxmort.messages import InputError, unknown
 
 Where = str | Callable[[pd.DataFrame], Any] | None
@@ -62,10 +63,8 @@ class Maximum(Reduction):
     _sign = -1
 
     def __init__(self, column: str, count: int = 1, *, where: Where = None) -> None:
-        if count < 1:
-            raise InputError(f"count must be at least 1, not {count}.")
         super().__init__([column], where)
-        self.count = count
+        self.count = whole_number("count", count, 1)
 
     def _partial(self, rows: pd.DataFrame) -> pd.DataFrame:
         keys = self._sign * rows[self.columns[0]].to_numpy(float)

@@ -134,7 +134,7 @@ def grid(**axes: Any) -> Scenarios:
 
 
 def as_scenarios(source: Any) -> Scenarios:
-    """Scenarios from a table with one in each row: a DataFrame, or a CSV or Parquet file."""
+    """Scenarios from a table with one in each row: a DataFrame, or a CSV, xlsx or Parquet file."""
     if isinstance(source, Scenarios):
         return source
     if isinstance(source, str | os.PathLike):

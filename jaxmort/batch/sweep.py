@@ -18,6 +18,7 @@ from jaxmort.batch.memory import check_disk, check_memory
 from jaxmort.batch.progress import progress_bar
 from jaxmort.batch.reductions import Reduction
 from jaxmort.batch.scenarios import Columns, as_scenarios, grid
+from jaxmort.checks import whole_number
 from jaxmort.messages import InputError, note
 from jaxmort.numerics.status import LABELS
 
@@ -42,7 +43,7 @@ def sweep(
     `fn` is written with `jax.numpy` for one scenario. It is compiled once; calling again compiles nothing.
 
     Args:
-        scenarios: `draws(...)`, or a table with one in each row: a DataFrame, or a CSV or Parquet file.
+        scenarios: `draws(...)`, or a table with one in each row: a DataFrame, or a CSV, xlsx or Parquet file.
         axes: each is crossed with the others and with `scenarios`, the last varying fastest. An axis holds
             numbers, or curves: the rows of a 2-D array, a list or dict of arrays or schedules, or a batched
             schedule.
@@ -62,8 +63,7 @@ def sweep(
         raise InputError("There is nothing to resume or overwrite without out=FOLDER.")
     if resume and overwrite:
         raise InputError("Give resume=True or overwrite=True, not both.")
-    if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size > 0):
-        raise InputError(f"The chunk size must be a whole number from 1 up, not {chunk_size!r}.")
+    chunk_size = None if chunk_size is None else whole_number("The chunk size", chunk_size, 1)
     if scenarios is None:
         chosen = grid(**axes)
     else:
@@ -87,7 +87,7 @@ def sweep(
 
 
 def _agreed_chunk_size(job: Job, asked: int | None) -> int:
-    size = int(asked or job.program.chunk_size)
+    size = asked or job.program.chunk_size
     if cluster.position()[1] > 1:
         sizes, fingerprints = zip(*cluster.gather((size, job.fingerprint())), strict=True)
         if any(fingerprint != fingerprints[0] for fingerprint in fingerprints):

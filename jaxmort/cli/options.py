@@ -15,7 +15,10 @@ _READING: dict[str, dict[str, Any]] = {
         "action": argparse.BooleanOptionalAction,
         "help": "whether a last age with no + includes all older ages",
     },
-    "table": {"choices": ["counts", "rates", "lifetable"], "help": "which of a folder's HMD files to read"},
+    "table": {
+        "choices": ["counts", "rates", "lifetable", "projected"],
+        "help": "which of a folder's HMD files to read; of a WPP folder, its projected rates too",
+    },
     "grid": {"metavar": "5x1", "help": "which of HMD's grids to read (default: the finest)"},
     "encoding": {"metavar": "NAME", "help": "the code page of a text file"},
     "decimal": {"choices": [".", ","], "metavar": ".|,", "help": "the decimal mark, where it is in doubt"},
@@ -35,7 +38,7 @@ _READING: dict[str, dict[str, Any]] = {
     },
     "age_dates": {"action": "store_true", "help": "turn dates such as 4-Jan back into age groups"},
     "duplicates": {"choices": ["first", "last", "sum"], "help": "what to keep of rows with the same labels"},
-    "gaps": {"choices": ["missing", "zero"], "help": "read ages with no row as missing, or as no deaths"},
+    "age_gaps": {"choices": ["missing", "zero"], "help": "read ages with no row as missing, or as no deaths"},
     "missing": {"type": values.names, "metavar": "MARK,...", "help": "further marks of a missing value"},
 }
 

@@ -55,7 +55,7 @@ def gap_options(request: Request | None) -> str:
     """The end of a message about rows that are not there."""
     if request is None:
         return "with '.' for missing values"
-    return 'or give gaps="missing", or gaps="zero" if rows with no deaths were left out'
+    return 'or give age_gaps="missing", or age_gaps="zero" if rows with no deaths were left out'
 
 
 def _age_groups(
@@ -80,7 +80,7 @@ def _age_groups(
         pair = f"ages {describe_interval(lower)} and {describe_interval(upper)}"
         if lower.start == upper.start or end > upper.start:
             raise InputError(f"{place}: {pair} overlap. Use the same age groups throughout.")
-        if not (request and request.gaps):
+        if not (request and request.age_gaps):
             raise InputError(
                 f"{place}: there is a gap between {pair}. Write wider groups in full, such as 1-4, "
                 "or add the "

@@ -56,7 +56,7 @@ def to_block(
     Codes and values broadcast against each other, with the table's rows as their last axis. So a table
     with a column for each sex passes values of shape (sex, row) and sex codes of shape (sex, 1).
     """
-    gaps = request and request.gaps
+    gaps = request and request.age_gaps
     year, age = axes.years(table, year), axes.ages(table, age, request)
     shape = (len(population.labels), len(sex.labels), len(year.labels), len(age.labels))
     schedule = (population.codes * shape[1] + sex.codes) * shape[2] + year.codes

@@ -42,7 +42,7 @@ def load_columns(
     table = (
         from_frame(source, name)
         if isinstance(source, pd.DataFrame)
-        else _load(source, lambda n: len(find(n)))
+        else _load(source, lambda n: len(find(n)), min(2, len(spellings)))
     )
     found = find(table.names)
     if lacking := [role for role in spellings if role not in found and role not in optional]:
@@ -56,9 +56,12 @@ def load_columns(
     return table, {role: positions[0] for role, positions in found.items()}
 
 
-def _load(file: File, known: Callable[[Sequence[str]], int]) -> Table:
-    """The header is the first line with the most known names; with none, the line with the most cells."""
-    if file.name.suffix.lower() == ".parquet" and (table := tidy.load(file)) is not None:
+def _load(file: File, known: Callable[[Sequence[str]], int], enough: int) -> Table:
+    """The header is the first line with the most known names; with none, the line with the most cells.
+
+    In a workbook it is the first row with `enough` of them.
+    """
+    if (table := tidy.typed_table(file, lambda cells: known(cells) >= enough)) is not None:
         return table
     readings = [
         (number, delimiter, split(line, delimiter))

@@ -1,16 +1,18 @@
 """Observed life expectancy at birth as a table: population, year, e_female, and perhaps e_male."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmort.data import labels, wpp
+from jaxmort.checks import distinct_names
+from jaxmort.data import headings, hmd, hmd_catalog, labels, wpp
 from jaxmort.data.columns import existing, load_columns
 from jaxmort.data.files import File, files_in
 from jaxmort.data.numbers import read_numbers
+from jaxmort.data.request import Request
 from jaxmort.data.tidy import COLUMNS
 from jaxmort.messages import InputError, listing, runs, unknown
 from jaxmort.models.expectancy import History
@@ -25,24 +27,59 @@ _COLUMNS = {
 _OLDEST = 130
 
 
-def stored_history(source: Any, populations: Sequence[str] | None = None) -> pd.DataFrame | None:
-    """The life expectancies of a DataFrame, a file of them or a WPP folder. None for any other source."""
+def read_e0(
+    source: str | os.PathLike | pd.DataFrame,
+    populations: str | Iterable[str] | None = None,
+    *,
+    projected: bool = False,
+    historical: bool = False,
+) -> pd.DataFrame:
+    """Published life expectancies at birth: population, year, e_female, e_male. `year` starts the period.
+
+    Args:
+        source: HMD's `E0per.txt`, or a folder or zip with one for each population, which adds e_total; a WPP
+            folder or zip; or any table with those columns.
+        populations: the ones to keep. The UN's regions and other aggregates come only if they are named.
+        projected: of a WPP folder, the UN's medians in place of its estimates, with the bounds that it has,
+            as `e_female_lower80` ... `e_male_upper95`.
+        historical: of a WPP folder, add the estimates from before 1950, which some countries have.
+    """
+    names = distinct_names(populations)
+    if not isinstance(source, pd.DataFrame):
+        with files_in(path := existing(source)) as files:
+            if wpp.layout(files):
+                return wpp.read_e0(path, names, projected=projected, historical=historical)
+            is_table = [file.path for file in files] == [path] and hmd_catalog.identify(files[0]) is None
+            if not (is_table or projected or historical):
+                return hmd.read_e0(path, files, names)
+    if projected or historical:
+        raise InputError("Only a WPP folder has projected or historical figures. Leave that option out.")
     if isinstance(source, pd.DataFrame):
-        return _tidy(source, "population", populations)
+        return _tidy(source, "population", names)
+    return _tidy(File(path), path.name.partition(".")[0], names)
+
+
+def stored_history(source: Any, populations: Sequence[str] | None = None) -> pd.DataFrame | None:
+    """`read_e0`, with any early history, of a source of life expectancies. None for one of death rates."""
+    if isinstance(source, pd.DataFrame):
+        by_age = "age" in headings.label_columns([str(name) for name in source.columns])
+        return None if by_age else read_e0(source, populations)
     if not isinstance(source, str | os.PathLike) or not os.path.exists(os.path.expanduser(source)):
         return None
     with files_in(path := existing(source)) as files:
         stems = wpp.layout(files).keys()
-    if {"e0f", "e0m"} <= stems:
+        request = Request(populations=distinct_names(populations))
+        kinds = {entry.kind for entry in hmd_catalog.catalog(files, request, ("e0", *hmd.KINDS))[0]}
+    if {"e0f", "e0m"} <= stems or kinds == {"e0"}:
         historical = {"e0f_supplemental", "e0m_supplemental"} <= stems
-        return _tidy(wpp.read_wpp_e0(path, populations, historical=historical), path.name, None)
+        return _tidy(read_e0(path, populations, historical=historical), path.name, None)
     if path.is_dir():
         return None
     try:
         roles = load_columns(File(path), _COLUMNS, list(_COLUMNS))[1]
     except InputError:  # The reader of death rates knows more formats, and has the better message.
         return None
-    return _tidy(File(path), path.name.partition(".")[0], populations) if "e_female" in roles else None
+    return read_e0(path, populations) if "e_female" in roles else None
 
 
 def on_grid(frame: pd.DataFrame, period: int | None = None) -> History:

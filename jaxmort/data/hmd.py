@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import lru_cache
 from itertools import repeat
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from jaxmort.data.numbers import read_numbers, with_marks
 from jaxmort.data.request import Request
 from jaxmort.data.table import Coded, Table
 from jaxmort.data.text import from_text
-from jaxmort.messages import InputError, note, runs
+from jaxmort.messages import InputError, listing, note, runs
 
 KINDS = ("deaths", "exposures", "rates", "lifetable")
 MOST_THREADS = 4
@@ -109,7 +110,7 @@ def _read_file(entry: Entry, request: Request) -> Block:
             f"{entry.file}, line {entry.header + 1}: the columns should include Age and {expected}. "
             "Download the file again."
         )
-    marked = with_marks(table, columns, missing=request.missing, dash_is_zero=request.gaps == "zero")
+    marked = with_marks(table, columns, missing=request.missing, dash_is_zero=request.age_gaps == "zero")
     values = read_numbers(marked, columns, request.decimal, options=True)
     return to_block(
         table,
@@ -160,7 +161,25 @@ def _check_ending(table: Table, text: bytes) -> None:
         )
 
 
-def read_e0_table(entry: Entry) -> pd.DataFrame:
+def read_e0(path: Path, files: Sequence[File], populations: tuple[str, ...] | None) -> pd.DataFrame:
+    """The published life expectancies at birth of the one file, or of each population's `E0per.txt`."""
+    request = Request(populations=populations)
+    entries, _ = hmd_catalog.catalog(files, request, ["e0"])
+    if len(files) > 1:
+        entries = [entry for entry in entries if entry.grid == "1x1" and not entry.cohort]
+    frames = {entry.population: _e0_table(entry) for entry in entries}
+    if len(frames) < len(entries):
+        raise InputError(f"{path} has two E0per files for one population. Read their folders separately.")
+    if request.offered:
+        request.check_found()
+    order = populations or sorted(frames)
+    if not order or not frames.keys() >= set(order):
+        whose = listing(name for name in order if name not in frames) or "any population"
+        raise InputError(f"{path} has no E0per.txt for {whose}. Download HMD's life expectancy at birth.")
+    return pd.concat([frames[name] for name in order], ignore_index=True)
+
+
+def _e0_table(entry: Entry) -> pd.DataFrame:
     """One file of published life expectancies: population, year, e_female, e_male, e_total."""
     table, year = _read_rows(entry)
     names = [name.lower() for name in table.names]

@@ -58,7 +58,7 @@ def with_marks(table: Table, columns: Sequence[int], *, missing: Sequence[str], 
 def _if_missing(cell: str, options: bool) -> str:
     if not options:
         return "write '.' if it is missing."
-    nil = ', or gaps="zero" if it means none' if cell in _DASHES else ""
+    nil = ', or age_gaps="zero" if it means none' if cell in _DASHES else ""
     return f'give missing="{cell[:60]}" if it marks a missing value{nil}.'
 
 

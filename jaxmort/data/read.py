@@ -9,11 +9,11 @@ import difflib
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
-from numbers import Integral
 from pathlib import Path
 
 import pandas as pd
 
+from jaxmort.checks import distinct_names, whole_number
 from jaxmort.data import hmd, hmd_catalog, table_files, unpivot, wpp
 from jaxmort.data.assemble import assemble
 from jaxmort.data.block import Block
@@ -50,7 +50,7 @@ def read(
     exposure: str | None = None,
     age_dates: bool = False,
     duplicates: str | None = None,
-    gaps: str | None = None,
+    age_gaps: str | None = None,
     missing: str | Iterable[str] | None = None,
 ) -> Mortality:
     """Read the files of the Human Mortality Database, the UN or Eurostat, or any long or wide table.
@@ -66,7 +66,7 @@ def read(
         last_age_open: whether a last age with no `+` includes all older ages. By default it does
             from age 80 up, with a note.
         table: `"counts"`, `"rates"` or `"lifetable"`, to choose among a folder's HMD files. By default
-            the first of these that is there.
+            the first of these that is there. Of a WPP folder, `"projected"` adds the projected rates.
         grid: age groups by periods, such as `"5x1"`, to choose likewise. By default the finest.
         cohort: true to choose HMD's cohort files, or to read a table's years as years of birth.
         encoding: of text with no byte-order mark. By default UTF-8, or else Windows-1252 with a note.
@@ -83,15 +83,14 @@ def read(
             or `"december"`.
         age_dates: turn age groups that a spreadsheet made dates of, such as `4-Jan`, back.
         duplicates: of rows with the same labels, keep the `"first"` or `"last"`, or take their `"sum"`.
-        gaps: read ages that have no row as `"missing"`, or as `"zero"` deaths.
+        age_gaps: read ages that have no row as `"missing"`, or as `"zero"` deaths.
         missing: further marks of a missing value, such as `"x"` or `"-1"`.
 
     Raises:
         InputError: with the file, the line, the cause and the remedy.
     """
-    names = _names(populations)
-    if not isinstance(open_age, Integral | None):
-        raise InputError(f"open_age must be a whole number, not {open_age!r}.")
+    names = distinct_names(populations)
+    open_age = None if open_age is None else whole_number("open_age", open_age, 0)
     if isinstance(source, str) and source in SAMPLES:
         if os.path.exists(source):
             note(f"{source!r} is read as the built-in sample. For the file or folder, write ./{source}.")
@@ -117,8 +116,8 @@ def read(
         exposure=exposure,
         age_dates=age_dates,
         duplicates=duplicates,
-        gaps=gaps,
-        missing=_names(missing) or (),
+        age_gaps=age_gaps,
+        missing=distinct_names(missing) or (),
     )
     if isinstance(source, pd.DataFrame):
         frame = from_frame(source, "The DataFrame")
@@ -130,36 +129,6 @@ def read(
     filled = [name for name, present in zip(data.populations, data.present, strict=True) if present.any()]
     data = data.select(populations=names or filled)
     return data if data.is_open and open_age == data.ages[-1] else data.regroup(open_age=open_age)
-
-
-def read_e0(path: Location, populations: str | Iterable[str] | None = None) -> pd.DataFrame:
-    """HMD's published life expectancies at birth: population, year, e_female, e_male, e_total.
-
-    `path` is one such file, or a folder or zip from which each population's `E0per.txt` is taken.
-    A year that HMD leaves blank has NaN.
-    """
-    request = Request(populations=_names(populations))
-    with files_in(_paths(path)[0]) as files:
-        entries, _ = hmd_catalog.catalog(files, request, ["e0"])
-        if len(files) > 1:
-            entries = [entry for entry in entries if entry.grid == "1x1" and not entry.cohort]
-        frames = {entry.population: hmd.read_e0_table(entry) for entry in entries}
-    if len(frames) < len(entries):
-        raise InputError(f"{path} has two E0per files for one population. Read their folders separately.")
-    if request.offered:
-        request.check_found()
-    order = request.populations or sorted(frames)
-    if not order or not frames.keys() >= set(order):
-        whose = listing(name for name in order if name not in frames) or "any population"
-        raise InputError(f"{path} has no E0per.txt for {whose}. Download HMD's life expectancy at birth.")
-    return pd.concat([frames[name] for name in order], ignore_index=True)
-
-
-def _names(given: str | Iterable[str] | None) -> tuple[str, ...] | None:
-    if given is None:
-        return None
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    return tuple(dict.fromkeys(map(str, given))) if several else (str(given),)
 
 
 def _paths(source: Location | Sequence[Location]) -> list[Path]:

@@ -15,7 +15,7 @@ CHOICES = {
     "measure": ("deaths", "exposure", "headcount", "rate", "q"),
     "exposure": ("midyear", "january", "december"),
     "duplicates": ("first", "last", "sum"),
-    "gaps": ("missing", "zero"),
+    "age_gaps": ("missing", "zero"),
 }
 _KEYS = {
     "columns": ("population", "sex", "year", "age", *CHOICES["measure"], "measure", "value"),
@@ -45,7 +45,7 @@ class Request:
     exposure: str | None = None
     age_dates: bool = False
     duplicates: str | None = None
-    gaps: str | None = None
+    age_gaps: str | None = None
     missing: tuple[str, ...] = ()
     offered: set[str] = field(default_factory=set)
 

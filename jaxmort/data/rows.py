@@ -115,7 +115,7 @@ def _subtotals(table: Table, column: int, request: Request) -> Bool[np.ndarray, 
     counts = np.bincount(codes)
     narrowest: dict[int, float] = {}
     for (start, width), count in zip(ages, counts, strict=True):
-        if request.gaps or count == counts.max():
+        if request.age_gaps or count == counts.max():
             narrowest[start] = min(narrowest.get(start, np.inf), width or 1)
 
     def is_sum(start: int, width: float) -> bool:

@@ -1,6 +1,7 @@
 """Reading a table of scenarios: a header of names, then a row of numbers for each."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,19 +13,19 @@ from jaxmort.data.files import File
 from jaxmort.data.numbers import read_numbers
 from jaxmort.data.table import Table
 from jaxmort.data.text import from_text, split
-from jaxmort.data.tidy import load
+from jaxmort.data.tidy import typed_table
 from jaxmort.messages import InputError, listing, note
 
 _NUMBER = r"^\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*$"
 
 
 def read_scenario_file(path: Path) -> pd.DataFrame:
-    """A CSV, TSV or Parquet file's columns as floats, or an error that names the cell that is not one.
+    """A CSV, TSV, xlsx or Parquet file's columns as floats, or an error that names the cell that is not one.
 
     A name in words, such as `Delta Alpha`, becomes `delta_alpha`. Columns of text are left out, with a note.
     """
     file = File(path)
-    table = (load(file) if file.name.suffix.lower() == ".parquet" else None) or _delimited(file)
+    table = typed_table(file, _are_names) or _delimited(file)
     named = [i for i, name in enumerate(table.names) if name.strip()]
     kept = [i for i in named if not _is_text(table.columns[i])] or named
     if kept != named:
@@ -37,6 +38,11 @@ def read_scenario_file(path: Path) -> pd.DataFrame:
         )
     words = [re.split(r"[\s-]+", table.names[i].strip()) for i in kept]
     return pd.DataFrame(values.T, columns=["_".join(w).lower() if len(w) > 1 else w[0] for w in words])
+
+
+def _are_names(cells: Sequence[str]) -> bool:
+    """Two or more cells, and no number: a lone one is likelier a title."""
+    return sum(map(bool, cells)) > 1 and not any(re.match(_NUMBER, cell) for cell in cells)
 
 
 def _delimited(file: File) -> Table:

@@ -73,10 +73,10 @@ def read_targets(source: str | os.PathLike | pd.DataFrame, data: Mortality) -> T
 
 
 def _of_wpp(path: str | os.PathLike, data: Mortality) -> pd.DataFrame:
-    frame = wpp.read_wpp_e0(path, data.populations, projected=True)
+    frame = wpp.read_e0(path, data.populations, projected=True)
     if data.years[-1] + data.period < frame["year"].min() and data.period == np.diff(frame["year"][:2]):
         note(f"The targets before {frame['year'].min()} are the UN's estimates.")
-        estimates = wpp.read_wpp_e0(path, data.populations)
+        estimates = wpp.read_e0(path, data.populations)
         frame = pd.concat([estimates[estimates["year"] > data.years[-1]], frame])
     return frame
 

@@ -1,7 +1,7 @@
 """Finding the tables in a file that is not in HMD's layout: delimited text, a workbook or Parquet."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import pyarrow as pa
@@ -11,7 +11,7 @@ from jaxmort.data.files import WORKBOOKS, File
 from jaxmort.data.request import Request
 from jaxmort.data.table import Table, from_frame
 from jaxmort.data.text import from_text, split
-from jaxmort.messages import InputError
+from jaxmort.messages import InputError, listing
 
 COLUMNS = headings.LABELS | headings.MEASURES
 """Each column's names, the preferred first, in lower case and without spaces or punctuation."""
@@ -22,20 +22,26 @@ def tables(file: File, request: Request) -> list[Table]:
     """A file's tables: one for each sheet of a workbook, and none if no line can be the header."""
     if file.name.suffix.lower() in WORKBOOKS:
         return workbook.tables(file, request.sheet, lambda cells: _is_header(cells, request))
-    table = load(file, request)
-    return [] if table is None else [table]
-
-
-def load(file: File, request: Request | None = None) -> Table | None:
-    """The table of a Parquet or text file, or None if no line can be the header."""
     if file.name.suffix.lower() == ".parquet":
-        return _from_parquet(file)
+        return [_from_parquet(file)]
     lines = file.head()
-    if (found := _find_header(lines, request or Request())) is None:
-        return None
+    if (found := _find_header(lines, request)) is None:
+        return []
     header, delimiter = found
     above = tuple([line] if delimiter == " " else split(line, delimiter) for line in lines[:header])
-    return replace(from_text(file, file.text(), header, delimiter), above=above)
+    return [replace(from_text(file, file.text(), header, delimiter), above=above)]
+
+
+def typed_table(file: File, is_header: Callable[[Sequence[str]], bool]) -> Table | None:
+    """The one table of a Parquet file or a workbook; None for a text file."""
+    if (suffix := file.name.suffix.lower()) not in WORKBOOKS:
+        return _from_parquet(file) if suffix == ".parquet" else None
+    found = workbook.tables(file, None, is_header)
+    if not found:
+        raise InputError(f"{file} has no sheet with the expected column names, and figures under them.")
+    if len(found) > 1:
+        raise InputError(f"{file} has several tables, in {listing(t.sheet for t in found)}. Keep one sheet.")
+    return found[0]
 
 
 def _from_parquet(file: File) -> Table:

@@ -34,7 +34,7 @@ def read_blocks(table: Table, names: Names, request: Request) -> list[Block]:
         # Eurostat leaves out the rows that it has no figure for, and counts its populations on 1 January.
         table, request, counted = (
             unpacked,
-            replace(request, gaps=request.gaps or "missing"),
+            replace(request, age_gaps=request.age_gaps or "missing"),
             counted or "january",
         )
     table, layout = arrange(rows.asked_for(table, request), request)
@@ -122,7 +122,7 @@ def _values(
 ) -> dict[str, measures.Values]:
     """Each measure's numbers, with a row for each sex, year or age that the columns' names give."""
     columns = list(layout.numbers)
-    marked = with_marks(table, columns, missing=request.missing, dash_is_zero=request.gaps == "zero")
+    marked = with_marks(table, columns, missing=request.missing, dash_is_zero=request.age_gaps == "zero")
     numbers = read_numbers(marked, columns, request.decimal, options=True)
     titled = None if request.per else context.said(table, stem, "per")[0]
     values: dict[str, measures.Values] = {}

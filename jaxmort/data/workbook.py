@@ -53,7 +53,7 @@ def tables(file: File, sheet: str | None, is_header: Callable[[Sequence[str]], b
             "with no password."
         ) from None
     if found and others:
-        note(f"{file}: sheets that are hidden or have no table by age are left out: {listing(others)}.")
+        note(f"{file}: sheets that are hidden or have no such table are left out: {listing(others)}.")
     return found
 
 

@@ -15,17 +15,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxmort.checks import distinct_names
 from jaxmort.data import labels
-from jaxmort.data.assemble import assemble
 from jaxmort.data.block import Block, constant, to_block
 from jaxmort.data.columns import existing, load_columns
 from jaxmort.data.files import File, files_beside, files_in
 from jaxmort.data.labels import Interval
-from jaxmort.data.mortality import Mortality
 from jaxmort.data.numbers import read_numbers
 from jaxmort.data.request import Request
 from jaxmort.data.table import Coded, Table
-from jaxmort.messages import InputError, note
+from jaxmort.messages import InputError, note, unknown
 
 FIRST_AGGREGATE = 900
 """The UN gives regions and other groups of countries the codes from here up."""
@@ -54,12 +53,14 @@ def layout(files: Sequence[File]) -> dict[str, File]:
     return {f.name.stem.lower(): f for f in [*beside, *own] if own and _LAYOUT.fullmatch(f.name.stem.lower())}
 
 
-def read_blocks(files: dict[str, File], request: Request, *, projected: bool = False) -> list[Block]:
-    """The rates of each sex up to the last estimate or, if `projected`, with the UN's projections."""
+def read_blocks(files: dict[str, File], request: Request) -> list[Block]:
+    """The rates of each sex up to the last estimate or, on request, with the UN's projections."""
+    if request.table not in (None, "rates", "projected"):
+        raise unknown("table of a WPP folder", request.table, ("rates", "projected"))
     present = {sex: files[stem] for sex, letter in _SEXES.items() if (stem := f"mx{letter.lower()}") in files}
     if not present:
         raise _lacks(files, "mxF")
-    end = np.inf if projected else _first_projected(files)
+    end = np.inf if request.table == "projected" else _first_projected(files)
     blocks: list[Block] = []
     for sex, file in present.items():
         sheet = _sheet(file, request, by_age=True, quiet=bool(blocks))
@@ -80,30 +81,14 @@ def read_blocks(files: dict[str, File], request: Request, *, projected: bool = F
     return blocks
 
 
-def read_projected_rates(path: str | os.PathLike, populations: Iterable[str] | None = None) -> Mortality:
-    """The rates of all periods: the estimates, and then the UN's own projection."""
-    with _opened(path, populations) as (files, request):
-        return assemble(read_blocks(files, request, projected=True), None).select(
-            populations=request.populations
-        )
-
-
-def read_wpp_e0(
+def read_e0(
     path: str | os.PathLike,
     populations: str | Iterable[str] | None = None,
     *,
     projected: bool = False,
     historical: bool = False,
 ) -> pd.DataFrame:
-    """Life expectancy at birth from a WPP folder or zip: population, year, e_female, e_male.
-
-    `year` starts the period. Regions and other aggregates come only if `populations` names them.
-
-    Args:
-        projected: give the UN's median projections instead of its estimates, with the bounds that the
-            folder has, as `e_female_lower80` ... `e_male_upper95`.
-        historical: add the estimates from before 1950, which some countries have.
-    """
+    """Life expectancy at birth from a WPP folder or zip. The options are those of `jaxmort.read_e0`."""
     if projected and historical:
         raise InputError("Historical estimates do not go with projections. Ask for one or the other.")
     with _opened(path, populations) as (files, request):
@@ -146,11 +131,10 @@ def has_projections(path: str | os.PathLike) -> bool:
 def _opened(
     path: str | os.PathLike, populations: str | Iterable[str] | None
 ) -> Iterator[tuple[dict[str, File], Request]]:
-    names = [populations] if isinstance(populations, str) else populations
     with files_in(existing(path)) as found:
         if not (files := layout(found)):
             raise InputError(f"{path} is no WPP folder: it has none of mxF.txt, e0F.txt and e0Fproj.txt.")
-        yield files, Request(populations=None if names is None else tuple(dict.fromkeys(names)))
+        yield files, Request(populations=distinct_names(populations))
 
 
 def _is_wide(file: File) -> bool:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmort.checks import whole_number
 from jaxmort.gap.path import (
     Batch,
     Cells,
@@ -124,8 +125,7 @@ def _flattened(
     """`fn` of one item's cells in a row, the two ends as such rows, and the way back to their arrangement."""
     if not callable(fn):
         raise InputError(f"The first argument must be a function of the rates, not {type(fn).__name__}.")
-    if not isinstance(axes, int) or axes < 0:
-        raise InputError(f"axes must be a whole number from 0 up, not {axes!r}.")
+    axes = whole_number("axes", axes, 0)
     structure, shapes, first = _in_rows(start, axes)
     other_structure, other_shapes, last = _in_rows(end, axes)
     if structure != other_structure:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmort.checks import whole_number
 from jaxmort.gap.surfaces import AnySurface, CoherentSurface
 from jaxmort.gap.times import spanning_times
 from jaxmort.laws.schedule import checked_age
@@ -46,9 +47,7 @@ def sex_gap(surface: AnySurface, t: ArrayLike = 0.0, *, age: ArrayLike = 0) -> S
 
 def trajectory(surface: AnySurface, *, age: ArrayLike = 0, points: int = 200) -> Trajectory:
     """The curve (e_female(t), theta(t)) of Equation 27, from life expectancies near 0 to near omega."""
-    if points < 2:
-        raise InputError(f"A trajectory needs at least 2 points, not {points}.")
-    return _trajectory(surface, checked_surface_age(surface, age), points)
+    return _trajectory(surface, checked_surface_age(surface, age), whole_number("points", points, 2))
 
 
 def checked_surface_age(surface: AnySurface, age: ArrayLike) -> Batch:

@@ -34,7 +34,7 @@ class LawFit(eqx.Module):
         loglik: Poisson, with the -log D! terms; for least squares, normal at the ML variance.
         deviance: Poisson; for least squares, the sum of squared log residuals.
         cells: how many ages had weight.
-        method: `"poisson"` or `"least-squares"`.
+        fitted_by: `"poisson"` or `"least-squares"`.
     """
 
     schedule: Schedule
@@ -44,7 +44,7 @@ class LawFit(eqx.Module):
     deviance: Float[Array, "*batch"]
     cells: Int[Array, "*batch"]
     status: Int[Array, "*batch"]
-    method: str = eqx.field(static=True)
+    fitted_by: str = eqx.field(static=True)
 
 
 def poisson_loglik(
@@ -184,7 +184,7 @@ def fit_one(
         deviance=deviance,
         cells=jnp.where(enough, cells, 0).astype(jnp.int32),
         status=status,
-        method="least-squares" if exposures is None else "poisson",
+        fitted_by="least-squares" if exposures is None else "poisson",
     )
 
 

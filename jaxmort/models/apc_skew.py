@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmort.messages import whole_number
+from jaxmort.checks import checked_seed, whole_number
 from jaxmort.models import apc_inference
 from jaxmort.models.apc_surface import FEWEST_PERIODS, RatioSurface, Variant, check_steps, with_time
 from jaxmort.models.components import as_noise
@@ -16,7 +16,8 @@ from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.sex_ratio import SexRatio
 from jaxmort.models.terms import Factors, Index, Part, Term
 from jaxmort.models.window import Window
-from jaxmort.numerics.sampling import Sampler, sample_traced, verdict
+from jaxmort.numerics.mixing import verdict
+from jaxmort.numerics.sampling import Nuts, sample_traced
 from jaxmort.numerics.status import first_failure
 
 
@@ -95,7 +96,7 @@ class ApcSkew(Model):
 
     def __check_init__(self) -> None:
         whole_number("last_age", self.last_age, 0)
-        whole_number("seed", self.seed, 0)
+        checked_seed(self.seed)
         whole_number("draws, unless it is 0,", self.draws, 8 if self.draws else 0)
         Variant(self.constraint, self.form, self.intercepts).check()
         SexRatio(self.prior, first=self.first)
@@ -137,7 +138,7 @@ class ApcSkew(Model):
         vectors, remarks = peak.vector[None], None
         if self.draws:
             placing, sampling = jax.random.split(jax.random.key(self.seed))
-            sampler = Sampler(warmup=self.draws, draws=self.draws, metric="unit")
+            sampler = Nuts(warmup=self.draws, draws=self.draws, metric="unit")
             starts = apc_inference.starts(placing, sampler.chains, peak.vector)
             arguments = (surface, peak.vector, peak.root)
             chains = sample_traced(apc_inference.posterior, arguments, sampler, sampling, starts)

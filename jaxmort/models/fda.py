@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmort.messages import InputError, unknown, whole_number
+from jaxmort.checks import whole_number
+from jaxmort.messages import InputError, unknown
 from jaxmort.models.components import Components, Curves, as_noise, bridged, components, ordinary
 from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.smoothing import smoothed

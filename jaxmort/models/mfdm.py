@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxmort.messages import InputError, unknown, whole_number
+from jaxmort.checks import checked_seed, whole_number
+from jaxmort.messages import InputError, unknown
 from jaxmort.models.components import Components, Curves, as_noise, components, explaining
 from jaxmort.models.fda import STATIONARY, Smoothing, numbered, status_of
 from jaxmort.models.protocol import Needs, Terms
 from jaxmort.models.smoothing import Surface, smoothed
 from jaxmort.models.terms import Factors, own_sex
 from jaxmort.models.window import Window
-from jaxmort.numerics.sampling import Sampler, sample_traced, verdict
+from jaxmort.numerics.mixing import verdict
+from jaxmort.numerics.sampling import Nuts, sample_traced
 
 # The shape and the rate of the gamma prior of every precision.
 VAGUE = 1e-3
@@ -58,7 +60,7 @@ class Multilevel(Smoothing):
             raise InputError(f"explained must be above 0 and at most 1, such as 0.9, not {self.explained!r}.")
         if self.stationary not in STATIONARY:
             raise unknown("stationary process", self.stationary, STATIONARY)
-        whole_number("seed", self.seed, 0)
+        checked_seed(self.seed)
         whole_number("draws, unless it is 0,", self.draws, 8 if self.draws else 0)
 
     def needs(self) -> Needs:
@@ -87,7 +89,7 @@ class Multilevel(Smoothing):
         evidence = Evidence.of(window.centre(curves)[1], loadings, scores, window.present)
         placing, sampling, predicting = jax.random.split(jax.random.key(self.seed), 3)
         starts = {"spread": jax.random.uniform(placing, (CHAINS, len(scores) + 2), curves.dtype, -2, 2)}
-        sampler = Sampler(CHAINS, WARMUP, self.draws, metric="unit")
+        sampler = Nuts(CHAINS, WARMUP, self.draws, metric="unit")
         chains = sample_traced(variance_model, (evidence,), sampler, sampling, starts)
         worst, remarks = verdict(chains.draws["variances"], chains.diverging)
         noise = _predictive(window, curves, loadings, evidence, chains.draws["variances"], predicting)

@@ -11,12 +11,10 @@ import numpy as np
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from jaxmort.messages import unknown
 from jaxmort.models.terms import Part
 from jaxmort.numerics.linalg import correlation_root
-from jaxmort.series.process import Process
+from jaxmort.series.process import Process, is_resampled
 
-ERRORS = ("normal", "resampled")
 ByStep = Float[Array, "index step"]
 
 
@@ -71,8 +69,6 @@ class Sampler(eqx.Module):
         drift_uncertainty: bool = True,
     ) -> "Sampler":
         """The sampler of these parts, from their fitted or `observed` jump-off."""
-        if errors not in ERRORS:
-            raise unknown("kind of errors", errors, ERRORS)
         ahead = [_ahead(part, process, horizon) for part, process in zip(parts, processes, strict=True)]
         mean, psi, effect = map(jnp.concatenate, zip(*ahead, strict=True))
         residuals, years = _joint_residuals(processes)
@@ -83,7 +79,7 @@ class Sampler(eqx.Module):
             psi,
             effect * float(drift_uncertainty),
             correlation_root(jnp.fill_diagonal(correlation, 1, inplace=False)),
-            residuals if errors == "resampled" else None,
+            residuals if is_resampled(errors) else None,
             years,
         )
 

@@ -1,12 +1,12 @@
 """Bergeron-Boucher and others (2018): one sex by any model, the other through the ratio of their rates."""
 
 import dataclasses
-from numbers import Integral
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmort.checks import whole_number
 from jaxmort.messages import InputError, unknown
 from jaxmort.models.lee_carter import svd_terms
 from jaxmort.models.protocol import Model, Needs, Terms
@@ -42,8 +42,7 @@ class SexRatio(Model):
     def __check_init__(self) -> None:
         if not isinstance(self.prior, Model):
             raise InputError(f"prior must be a model, such as LeeCarter(), not {self.prior!r}.")
-        if not isinstance(self.split, Integral) or self.split < 0:
-            raise InputError(f"split must be a whole age, such as 45, not {self.split!r}.")
+        whole_number("split", self.split, 0)
         if self.first not in SEXES:
             raise unknown("sex", self.first, SEXES)
 

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmort.messages import listing, note, whole_number
+from jaxmort.checks import checked_seed, whole_number
+from jaxmort.messages import listing, note
 from jaxmort.models import double_logistic, e0_gap
 from jaxmort.models.expectancy import ExpectancyModel, History, Outlook, Settings
 from jaxmort.models.five_years import Periods, annual_weights, five_year_periods
-from jaxmort.numerics.sampling import Chains, Diagnostics, Sampler, diagnose, sample
+from jaxmort.numerics.mixing import Diagnostics, diagnose
+from jaxmort.numerics.sampling import Chains, Nuts, sample
 from jaxmort.numerics.status import Status
 
 SITES = ("world", "spread", "sd", "curve")
@@ -98,18 +100,16 @@ class UnitedNations(ExpectancyModel):
         self.sampler()
         whole_number("since", self.since, 0)
 
-    def sampler(self) -> Sampler:
+    def sampler(self) -> Nuts:
         """How each of the two models is sampled."""
-        return Sampler(self.chains, self.warmup, self.draws, acceptance=0.9, depth=8)
+        return Nuts(self.chains, self.warmup, self.draws, acceptance=0.9, depth=8)
 
     def outlook(self, history: History, settings: Settings) -> Outlook:
-        """Fit the history, and give the medians of the paths. The total of both sexes has no forecast."""
+        """Fit the history, and give the medians of the paths."""
         if settings.errors != "normal" or not settings.drift_uncertainty:
             note(
                 "The model un draws its own shocks and parameters, whatever errors and drift_uncertainty are."
             )
-        if "total" in history.sexes:
-            note("The model un forecasts females and males, so its rows for their total are empty.")
         series = [*history.sexes, *(["gap"] if {"female", "male"} <= set(history.sexes) else [])]
         found = np.full((3, len(history.populations), len(series), settings.steps + 1), np.nan)
         if (posterior := sample_posterior(self, history, settings.seed)) is None:
@@ -124,7 +124,7 @@ def sample_posterior(
     model: UnitedNations, history: History, seed: int, advance: Callable[[int], None] = lambda count: None
 ) -> Posterior | None:
     """Sample both models; None if the history has fewer than two five-year gains to learn from."""
-    seed = whole_number("seed", seed, 0)
+    seed = checked_seed(seed)
     periods, names = five_year_periods(history), np.array(history.populations)
     early = (periods.starts < model.since) & ~np.isnan(periods.values[:, 0])
     values = np.where(early[:, None], np.nan, periods.values)

@@ -5,12 +5,81 @@ NumPy arrays are handled by NumPy and JAX arrays by JAX, so that a kernel can ju
 
 import importlib
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
+
+from jaxmort.messages import note
 
 Draws = Float[Any, "chain draw n"]
+HIGHEST_R_HAT, LEAST_ESS = 1.05, 400
+UNRELIABLE = (
+    f"the draws are not reliable: R-hat is {HIGHEST_R_HAT} or more, the effective sample size is below "
+    f"{LEAST_ESS}, or transitions diverged. Take more draws, or do without them with draws=0."
+)
+
+
+class Diagnostics(NamedTuple):
+    """R-hat and bulk effective sample size by site, NaN for a constant, and the divergent transitions."""
+
+    r_hat: dict[str, np.ndarray]
+    ess: dict[str, np.ndarray]
+    divergences: int
+
+    @property
+    def highest_r_hat(self) -> float:
+        """Over all sites."""
+        return max(float(np.fmax.reduce(x, axis=None, initial=0)) for x in self.r_hat.values())
+
+    @property
+    def least_ess(self) -> float:
+        """Over all sites."""
+        return min(float(np.fmin.reduce(x, axis=None, initial=np.inf)) for x in self.ess.values())
+
+    def worst(self) -> dict[str, float]:
+        """The columns r_hat, ess and divergences of a fit's summary."""
+        return {"r_hat": self.highest_r_hat, "ess": self.least_ess, "divergences": self.divergences}
+
+    def __str__(self) -> str:
+        return f"R-hat {self.highest_r_hat:.3f}, ESS {self.least_ess:,.0f}, {self.divergences:,} divergences"
+
+    def faults(self) -> list[str]:
+        """What speaks against the draws, in words; empty if nothing does."""
+        high = [name for name, x in self.r_hat.items() if np.any(x >= HIGHEST_R_HAT)]
+        low = [name for name, x in self.ess.items() if np.any(x < LEAST_ESS)]
+        found = {
+            f"R-hat is {HIGHEST_R_HAT} or more for {', '.join(high)} (up to {self.highest_r_hat:.3f})": high,
+            f"the effective sample size is below {LEAST_ESS} for {', '.join(low)} "
+            f"(down to {self.least_ess:.0f})": low,
+            f"{self.divergences:,} of the transitions diverged": self.divergences,
+        }
+        return [text for text, holds in found.items() if holds]
+
+    def warn(self, what: str, remedy: str = "Take more draws and a longer warm-up.") -> None:
+        """Issue a `Note` if there are faults. `what` names the fit."""
+        if faults := self.faults():
+            note(f"The draws for {what} are not reliable: {'; '.join(faults)}. {remedy}")
+
+
+def diagnose(draws: Mapping[str, Any], diverging: Bool[Any, "chain draw"]) -> Diagnostics:
+    """The diagnostics of sites whose draws have the axes (chain, draw, ...)."""
+    r_hat, ess = {}, {}
+    for name, values in draws.items():
+        r_hat[name], ess[name] = r_hat_and_ess(np.asarray(values, float))
+    return Diagnostics(r_hat, ess, int(np.sum(diverging)))
+
+
+def verdict(
+    draws: Float[Array, "chain draw n"], diverging: Bool[Array, "chain draw"]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """`diagnose` for a kernel: the worst `r_hat` and `ess` and the `divergences`; and a model's remarks."""
+    r_hat, ess = r_hat_and_ess(draws)
+    r_hat, ess, divergences = jnp.nanmax(r_hat), jnp.nanmin(ess), diverging.sum()
+    sound = (r_hat < HIGHEST_R_HAT) & (ess >= LEAST_ESS) & (divergences == 0)
+    return {"r_hat": r_hat, "ess": ess, "divergences": divergences}, {UNRELIABLE: ~sound}
 
 
 def r_hat_and_ess(draws: Float[Any, "chain draw *site"]) -> tuple[Float[Any, "*site"], Float[Any, "*site"]]:

@@ -1,4 +1,4 @@
-"""The No-U-Turn sampler for any NumPyro model: its chains, their diagnostics, and their form for ArviZ.
+"""The No-U-Turn sampler for any NumPyro model: its chains, and their form for ArviZ.
 
 NumPyro and ArviZ take seconds to import, so each is imported by the function that needs it.
 """
@@ -16,19 +16,14 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxmort.messages import InputError, note, whole_number
-from jaxmort.numerics.mixing import r_hat_and_ess
+from jaxmort.checks import checked_seed, whole_number
+from jaxmort.messages import InputError
 
-HIGHEST_R_HAT, LEAST_ESS = 1.05, 400
-UNRELIABLE = (
-    f"the draws are not reliable: R-hat is {HIGHEST_R_HAT} or more, the effective sample size is below "
-    f"{LEAST_ESS}, or transitions diverged. Take more draws, or do without them with draws=0."
-)
 _STEPS_PER_CALL = 50
 
 
 @dataclasses.dataclass(frozen=True)
-class Sampler:
+class Nuts:
     """How NUTS is run. `warmup` and `draws` count one chain's iterations.
 
     Attributes:
@@ -70,7 +65,7 @@ class Chains(NamedTuple):
 def sample(
     model: Callable[..., Any],
     args: tuple[Any, ...],
-    sampler: Sampler,
+    sampler: Nuts,
     *,
     seed: int,
     starts: Mapping[str, Any] | None = None,
@@ -87,7 +82,7 @@ def sample(
             -2 and 2 on their unconstrained scale.
         advance: is told of finished iterations, `sampler.iterations` in all, as `batch.progress` expects.
     """
-    seed = whole_number("seed", seed, 0)
+    seed = checked_seed(seed)
     devices = jax.local_devices()
     mesh = Mesh(np.array(devices[: math.gcd(len(devices), sampler.chains)]), ("chains",))
     keys = jax.random.split(jax.random.key(seed), sampler.chains)
@@ -108,7 +103,7 @@ def sample(
 def sample_traced(
     model: Callable[..., Any],
     args: tuple[Any, ...],
-    sampler: Sampler,
+    sampler: Nuts,
     key: PRNGKeyArray,
     starts: Mapping[str, Any] | None = None,
 ) -> Chains:
@@ -119,7 +114,7 @@ def sample_traced(
     return jax.tree.map(lambda x: x[:, sampler.warmup :], chains)
 
 
-def _kernels(model: Callable[..., Any], sampler: Sampler, args: tuple[Any, ...]) -> tuple[Any, Any]:
+def _kernels(model: Callable[..., Any], sampler: Nuts, args: tuple[Any, ...]) -> tuple[Any, Any]:
     from numpyro.infer.hmc import hmc
     from numpyro.infer.util import potential_energy
 
@@ -137,7 +132,7 @@ def _kernels(model: Callable[..., Any], sampler: Sampler, args: tuple[Any, ...])
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _start(model: Any, sampler: Sampler, args: Any, keys: PRNGKeyArray, starts: dict[str, Any]) -> Any:
+def _start(model: Any, sampler: Nuts, args: Any, keys: PRNGKeyArray, starts: dict[str, Any]) -> Any:
     from numpyro import handlers
     from numpyro.distributions import biject_to
     from numpyro.infer import init_to_uniform
@@ -164,7 +159,7 @@ def _weak(x: Any) -> bool:
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _continue(model: Any, sampler: Sampler, mesh: Mesh, args: Any, states: Any, count: Array) -> Any:
+def _continue(model: Any, sampler: Nuts, mesh: Mesh, args: Any, states: Any, count: Array) -> Any:
     def on_device(args: Any, states: Any, count: Array) -> Any:
         # Not `vmap`, under which every chain would take as many steps as the slowest.
         return lax.map(lambda state: _iterate(model, sampler, args, state, count, _STEPS_PER_CALL), states)
@@ -176,9 +171,7 @@ def _continue(model: Any, sampler: Sampler, mesh: Mesh, args: Any, states: Any, 
     return spread(args, states, count)
 
 
-def _iterate(
-    model: Any, sampler: Sampler, args: Any, state: Any, count: Any, room: int
-) -> tuple[Any, Chains]:
+def _iterate(model: Any, sampler: Nuts, args: Any, state: Any, count: Any, room: int) -> tuple[Any, Chains]:
     """`count` iterations of one chain, recorded in arrays of length `room`."""
     from numpyro.infer.util import constrain_fn
 
@@ -195,59 +188,6 @@ def _iterate(
 
     empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), jax.eval_shape(record, state))
     return lax.fori_loop(0, count, once, (state, empty))
-
-
-class Diagnostics(NamedTuple):
-    """R-hat and bulk effective sample size by site, NaN for a constant, and the divergent transitions."""
-
-    r_hat: dict[str, np.ndarray]
-    ess: dict[str, np.ndarray]
-    divergences: int
-
-    @property
-    def highest_r_hat(self) -> float:
-        """Over all sites."""
-        return max(float(np.fmax.reduce(x, axis=None, initial=0)) for x in self.r_hat.values())
-
-    @property
-    def least_ess(self) -> float:
-        """Over all sites."""
-        return min(float(np.fmin.reduce(x, axis=None, initial=np.inf)) for x in self.ess.values())
-
-    def faults(self) -> list[str]:
-        """What speaks against the draws, in words; empty if nothing does."""
-        high = [name for name, x in self.r_hat.items() if np.any(x >= HIGHEST_R_HAT)]
-        low = [name for name, x in self.ess.items() if np.any(x < LEAST_ESS)]
-        found = {
-            f"R-hat is {HIGHEST_R_HAT} or more for {', '.join(high)} (up to {self.highest_r_hat:.3f})": high,
-            f"the effective sample size is below {LEAST_ESS} for {', '.join(low)} "
-            f"(down to {self.least_ess:.0f})": low,
-            f"{self.divergences:,} of the transitions diverged": self.divergences,
-        }
-        return [text for text, holds in found.items() if holds]
-
-    def warn(self, what: str, remedy: str = "Take more draws and a longer warm-up.") -> None:
-        """Issue a `Note` if there are faults. `what` names the fit."""
-        if faults := self.faults():
-            note(f"The draws for {what} are not reliable: {'; '.join(faults)}. {remedy}")
-
-
-def diagnose(draws: Mapping[str, Any], diverging: Bool[Any, "chain draw"]) -> Diagnostics:
-    """The diagnostics of sites whose draws have the axes (chain, draw, ...)."""
-    r_hat, ess = {}, {}
-    for name, values in draws.items():
-        r_hat[name], ess[name] = r_hat_and_ess(np.asarray(values, float))
-    return Diagnostics(r_hat, ess, int(np.sum(diverging)))
-
-
-def verdict(
-    draws: Float[Array, "chain draw n"], diverging: Bool[Array, "chain draw"]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """`diagnose` for a kernel: the worst `r_hat` and `ess` and the `divergences`; and a model's remarks."""
-    r_hat, ess = r_hat_and_ess(draws)
-    r_hat, ess, divergences = jnp.nanmax(r_hat), jnp.nanmin(ess), diverging.sum()
-    sound = (r_hat < HIGHEST_R_HAT) & (ess >= LEAST_ESS) & (divergences == 0)
-    return {"r_hat": r_hat, "ess": ess, "divergences": divergences}, {UNRELIABLE: ~sound}
 
 
 def to_arviz(

@@ -18,25 +18,25 @@ SURFACES = {
 AXES = {"age": "Age", "period": "Year", "cohort": "Year of birth"}
 
 
-def plot_lexis(fit: ApcFit, what: str = "observed", *, horizon: int = 0, ax: Axes | None = None) -> Figure:
+def plot_lexis(fit: ApcFit, value: str = "observed", *, horizon: int = 0, ax: Axes | None = None) -> Figure:
     """The `"observed"` or `"expected"` log sex ratio, or the `"residual"`, by year and age.
 
     With a `horizon`, the forecast goes on beyond a vertical line. Observed and expected share their colours.
     """
-    if what not in SURFACES:
-        raise unknown("surface", what, SURFACES)
-    cells, step = _checked(fit).ratios(0 if what == "residual" else horizon), fit.data.period
-    if what == "residual":
+    if value not in SURFACES:
+        raise unknown("surface", value, SURFACES)
+    cells, step = _checked(fit).ratios(0 if value == "residual" else horizon), fit.data.period
+    if value == "residual":
         values, scale = cells["observed"] - cells["expected"], CenteredNorm()
     else:
-        values = cells[what].fillna(cells["expected"])
+        values = cells[value].fillna(cells["expected"])
         both = cells[["observed", "expected"]].to_numpy()
         scale = Normalize(np.nanmin(both), np.nanmax(both))  # type: ignore[assignment]
     ax = style.axes(ax)
     if cells["forecast"].any():
         ax.axvline(fit.data.years[-1] + step, color="white", linewidth=1.5)
     title = f"{style.plain(fit.data.populations[0])}: sex ratio of death rates"
-    return draw_lexis(ax, cells.assign(value=values), step, scale, label=SURFACES[what], title=title)
+    return draw_lexis(ax, cells.assign(value=values), step, scale, label=SURFACES[value], title=title)
 
 
 def draw_lexis(

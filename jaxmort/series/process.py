@@ -1,7 +1,6 @@
 """The fitted process that every univariate fit returns, and its forecasts."""
 
 import math
-import operator
 from dataclasses import field
 from functools import partial
 from statistics import NormalDist
@@ -14,7 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxmort.messages import InputError
+from jaxmort.checks import checked_level, whole_number
+from jaxmort.messages import unknown
 from jaxmort.numerics.arrays import known
 from jaxmort.numerics.batching import own_axes
 from jaxmort.numerics.status import Status, first_failure
@@ -22,6 +22,7 @@ from jaxmort.series.memory import autocovariances, convolved, fractional_weights
 from jaxmort.series.observed import safe_sqrt
 from jaxmort.series.polynomials import MAX_ORDER, STATES, integrated, monic, padded, quotient
 
+ERRORS = ("normal", "resampled")
 Scalar = Float[Array, "*batch"]
 Ahead = Float[Array, "*batch horizon"]
 
@@ -72,13 +73,11 @@ class Process(eqx.Module):
         return _ahead(self, horizon)[1:]
 
     def interval(
-        self, horizon: int, level: float = 80, *, constant_uncertainty: bool = False
+        self, horizon: int, level: float = 80, *, drift_uncertainty: bool = False
     ) -> tuple[Ahead, Ahead]:
         """The lower and upper bounds of the normal prediction interval; `level` is in per cent."""
-        if not 1 <= level < 100:
-            raise InputError(f"level is a percentage from 1 to below 100, such as 80, but found {level}.")
-        z = NormalDist().inv_cdf(0.5 + level / 200)
-        return _bounds(*_ahead(self, horizon), z, constant_uncertainty)
+        z = NormalDist().inv_cdf(0.5 + checked_level(level) / 200)
+        return _bounds(*_ahead(self, horizon), z, drift_uncertainty)
 
     def simulate(
         self,
@@ -86,12 +85,19 @@ class Process(eqx.Module):
         horizon: int,
         paths: int,
         *,
-        resample: bool = False,
-        constant_uncertainty: bool = False,
+        errors: str = "normal",
+        drift_uncertainty: bool = False,
     ) -> Float[Array, "*batch path horizon"]:
-        """Future paths, from normal shocks or with `resample` from each series' own centred residuals."""
-        ahead, paths = _ahead(self, horizon), _count("paths", paths)
-        return _simulate(ahead, self.residuals, key, paths, resample, constant_uncertainty)
+        """Future paths, from `"normal"` errors or ones `"resampled"` from each series' centred residuals."""
+        ahead, paths = _ahead(self, horizon), whole_number("The number of paths", paths, 1)
+        return _simulate(ahead, self.residuals, key, paths, is_resampled(errors), drift_uncertainty)
+
+
+def is_resampled(errors: str) -> bool:
+    """Whether the option `errors` asks for resampled residuals, and not for normal shocks."""
+    if errors not in ERRORS:
+        raise unknown("kind of errors", errors, ERRORS)
+    return errors == "resampled"
 
 
 def criteria(loglik: Array, count: Array, coefficients: Array) -> tuple[Array, Array, Array]:
@@ -149,16 +155,10 @@ def fitted(
     return Process(order=order, status=status, **jax.tree.map(unless_failed, fields))
 
 
-def _count(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, but found {value!r}.")
-    return operator.index(value)
-
-
 def _ahead(process: Process, horizon: int) -> tuple[Ahead, Ahead, Ahead]:
     """The mean and the two responses. Long memory is compiled only where it may be present."""
-    fractional = known(process.fractional)
-    return _expand(process, _count("horizon", horizon), fractional is None or bool((fractional > 0).any()))
+    fractional, horizon = known(process.fractional), whole_number("The horizon", horizon, 1)
+    return _expand(process, horizon, fractional is None or bool((fractional > 0).any()))
 
 
 @partial(jax.jit, static_argnums=(1, 2))

@@ -70,10 +70,10 @@ class MultivariateWalk(eqx.Module):
         return self.margins.forecast(horizon)
 
     def simulate(
-        self, key: PRNGKeyArray, horizon: int, paths: int, *, constant_uncertainty: bool = False
+        self, key: PRNGKeyArray, horizon: int, paths: int, *, drift_uncertainty: bool = False
     ) -> Float[Array, "*batch series path horizon"]:
         """Future paths with correlated normal shocks, and optionally correlated errors in the drifts."""
-        apart = self.margins.simulate(key, horizon, paths, constant_uncertainty=constant_uncertainty)
+        apart = self.margins.simulate(key, horizon, paths, drift_uncertainty=drift_uncertainty)
         mean = self.forecast(horizon)[..., None, :]
         sigma = self.margins.sigma[..., None, None]
         standard = (apart - mean) / jnp.where(sigma == 0, 1, sigma)

@@ -77,7 +77,7 @@ def test_data_with_rates_only_is_fitted_by_least_squares_and_says_so(usa):
     lines = [stats.linregress(ages, np.log(row[ages])) for row in rates.reshape(-1, 111)]
     truth = [[line.intercept, line.slope, line.intercept_stderr, line.stderr] for line in lines]
     assert_allclose(fits[["alpha", "beta", "alpha_se", "beta_se"]], truth, rtol=1e-9)
-    assert set(fits["fit"]) == {"least-squares"} and set(fits["cells"]) == {80}
+    assert set(fits["fitted_by"]) == {"least-squares"} and set(fits["cells"]) == {80}
 
 
 def table_1_errors(hmd, shared, curve):

@@ -58,7 +58,7 @@ def as_rates(e0, first_year):
 
 
 def test_the_simulated_truth_is_recovered(fit, world):
-    summary = fit.summary(level=99).set_index(["term", "index"]).sort_index()
+    summary = fit.terms(level=99).set_index(["term", "index"]).sort_index()
     truth = {("sd", str(e)): sd for e, sd in TRUE_SD.items()} | {("gap", b): x for b, x in TRUE_GAP.items()}
     for key, value in (truth | {("world", "k"): 3.2}).items():
         (row,) = summary.loc[[key]].itertuples()
@@ -66,7 +66,7 @@ def test_the_simulated_truth_is_recovered(fit, world):
         assert row.upper - row.lower < abs(value) * 1.2, key
     k = summary.loc[[("curve", "k")]].set_index("population").loc[NAMES, "mean"]
     assert np.corrcoef(k[:20], world[1][:20])[0, 1] > 0.7  # The others start too high to show their k.
-    assert fit.diagnostics.highest_r_hat < 1.1
+    assert fit.summary()["r_hat"].item() == summary["r_hat"].max() < 1.1
 
 
 def test_intervals_cover_the_simulated_future(fit, world):
@@ -80,26 +80,27 @@ def test_intervals_cover_the_simulated_future(fit, world):
 
 def test_medians_and_bounds_are_quantiles_of_the_trajectories(fit):
     paths, table = (
-        fit.trajectories(HORIZON, paths=PATHS, seed=3),
+        fit.life_expectancy_paths(HORIZON, paths=PATHS, seed=3),
         fit.life_expectancy(HORIZON, paths=PATHS, level=90, seed=3),
     )
-    assert list(paths) == ["population", "path", "year", "e_female", "e_male"]
+    assert list(paths) == ["population", "path", "year", "e_female", "e_male", "gap"]
+    np.testing.assert_allclose(paths["gap"], paths["e_female"] - paths["e_male"])
     assert paths["year"].unique().tolist() == [2015, 2020, 2025, 2030]
-    groups = paths.assign(gap=paths["e_female"] - paths["e_male"]).groupby(["population", "year"], sort=False)
+    groups = paths.groupby(["population", "year"], sort=False)
     for suffix, share in (("", 0.5), ("_lower", 0.05), ("_upper", 0.95)):
         for name in ("e_female", "e_male", "gap"):
             np.testing.assert_allclose(table[name + suffix], groups[name].quantile(share))
-    alone = fit.trajectories(HORIZON, paths=PATHS, seed=3, populations="p7")
+    alone = fit.life_expectancy_paths(HORIZON, paths=PATHS, seed=3, populations="p7")
     pd.testing.assert_frame_equal(alone, paths[paths["population"] == "p7"].reset_index(drop=True))
     assert not np.isin(
-        fit.trajectories(HORIZON, paths=PATHS, populations="p7")["e_female"], alone["e_female"]
+        fit.life_expectancy_paths(HORIZON, paths=PATHS, populations="p7")["e_female"], alone["e_female"]
     ).any()
 
 
 def test_draws_open_in_arviz(fit):
     pytest.importorskip("arviz")
     draws = fit.to_arviz().posterior["curve"].sel(population="p3", parameter="k")
-    row = fit.summary().query("population == 'p3' and index == 'k'")
+    row = fit.terms().query("population == 'p3' and index == 'k'")
     assert draws.shape == (2, 200) and float(draws.mean()) == pytest.approx(row["mean"].item())
 
 
@@ -123,9 +124,7 @@ def test_the_command_writes_targets_and_says_what_it_left_out(world, tmp_path, c
     history.to_csv(tmp_path / "history.csv", index=False)
     words = [f"--{name}={value}" for name, value in (SHORT | {"horizon": HORIZON, "paths": PATHS}).items()]
     assert (
-        main(
-            ["e0", str(tmp_path / "history.csv"), *words, "--trajectories", "--out", str(tmp_path / "e0.csv")]
-        )
+        main(["e0", str(tmp_path / "history.csv"), *words, "--by-path", "--out", str(tmp_path / "e0.csv")])
         == 0
     )
     said = capsys.readouterr().err
@@ -165,9 +164,9 @@ def test_bad_requests_are_refused(fit, denmark):
         (lambda: jm.fit(denmark, "un"), "fit_e0"),
         (lambda: jm.fit_e0(denmark.select(ages=range(20, 100))), "all ages"),
         (lambda: jm.fit_e0(denmark, draws=0), "draws must be"),
-        (lambda: fit.trajectories(12), "multiple of 5"),
-        (lambda: fit.trajectories(10, paths=0), "number of paths must be"),
-        (lambda: fit.trajectories(10, populations="q1"), "Unknown population"),
+        (lambda: fit.life_expectancy_paths(12), "multiple of 5"),
+        (lambda: fit.life_expectancy_paths(10, paths=0), "number of paths must be"),
+        (lambda: fit.life_expectancy_paths(10, populations="q1"), "Unknown population"),
     ]:
         with pytest.raises(jm.InputError, match=message):
             call()

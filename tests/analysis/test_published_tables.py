@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmort as jm
-from jaxmort.data.read import read_e0
 
 
 def beside(ours, path):
@@ -23,7 +22,7 @@ def assert_equal_as_printed(ours, theirs):
 
 
 def test_hmds_life_expectancies_of_all_populations(hmd, shared):
-    published = read_e0(shared / "data/hmd").set_index(["population", "year"])
+    published = jm.read_e0(shared / "data/hmd").set_index(["population", "year"])
     ours = jm.gaps(hmd, method="hmd").set_index(["population", "year"])
     errors = (ours[["e_female", "e_male"]] - published[["e_female", "e_male"]].reindex(ours.index)).abs()
     assert len(hmd.populations) == 50 and errors.notna().all(axis=None)
@@ -36,7 +35,7 @@ def test_every_column_of_a_period_table_and_the_total(hmd, shared):
     ours, theirs = beside(tables.query("sex == 'female'"), shared / "data/hmd-tables/USA/fltper_1x1.txt")
     assert len(ours) == 87 * 111
     assert_equal_as_printed(ours, theirs)
-    total = read_e0(shared / "data/hmd/USA/E0per.txt")["e_total"]
+    total = jm.read_e0(shared / "data/hmd/USA/E0per.txt")["e_total"]
     assert_allclose(tables.query("sex == 'total' and age == 0")["ex"], total, atol=0.0051, rtol=0)
 
 

@@ -53,7 +53,7 @@ CASES = {
     ),
     "variants": (VARIANTS, 'differ in variant.*rows="variant=Medium"', {"rows": {"variant": "medium"}}),
     "population counts": (CLEAN.replace("exposure", "Population"), "exposure=", {"exposure": "midyear"}),
-    "dash for none": (CLEAN.replace(",0,4100", ",-,4100"), 'line 3: .*gaps="zero"', {"gaps": "zero"}),
+    "dash for none": (CLEAN.replace(",0,4100", ",-,4100"), 'line 3: .*age_gaps="zero"', {"age_gaps": "zero"}),
 }
 
 
@@ -103,11 +103,11 @@ def test_gaps(read_text, rows):
     for row in rows:
         text = text.replace(row, "")
     text = text.replace("5+", "5-9")
-    with pytest.raises(jm.InputError, match='line .*gaps="missing"'):
+    with pytest.raises(jm.InputError, match='line .*age_gaps="missing"'):
         read_text(text)
     with pytest.warns(jm.Note, match="cells with no row are read as missing"):
-        assert_array_equal(read_text(text, gaps="missing").deaths[0, 1, 0], [15, np.nan, 140])
-    assert_array_equal(read_text(text, gaps="zero").deaths[0, 1, 0], [15, 0, 140])
+        assert_array_equal(read_text(text, age_gaps="missing").deaths[0, 1, 0], [15, np.nan, 140])
+    assert_array_equal(read_text(text, age_gaps="zero").deaths[0, 1, 0], [15, 0, 140])
 
 
 def test_rates_per_thousand(read_text):
@@ -172,7 +172,7 @@ def test_hmds_population_sizes_are_no_exposures(tmp_path, write_pair):
         ({"columns": {"deaths": "Tote"}}, "no column 'Tote'"),
         ({"sex_codes": {"male": 1, "female": 1}}, "two meanings"),
         ({"rows": {"year": 1990}}, "no row with year '1990'. It has 2000"),
-        ({"gaps": "fill"}, "Choose from: missing, zero"),
+        ({"age_gaps": "fill"}, "Choose from: missing, zero"),
         ({"per": 0}, "positive"),
     ],
 )

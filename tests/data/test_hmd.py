@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxmort as jm
-from jaxmort.data import read_e0
 
 FEMALE = np.array([[1.0, 2, 3], [101, 102, 103]])
 
@@ -202,12 +201,12 @@ def test_published_life_expectancies(tmp_path):
         "Synthetica, Life expectancy at birth (period, 1x1)\n\nYear Female Male Total\n"
         "2000 80.50 75.25 78.00\n2001 . . .\n"
     )
-    table = read_e0(tmp_path)
+    table = jm.read_e0(tmp_path)
     assert list(table.columns) == ["population", "year", "e_female", "e_male", "e_total"]
     assert table.iloc[0].tolist() == ["SYN", 2000, 80.5, 75.25, 78.0]
     assert table.iloc[1, 2:].isna().all()
     with pytest.raises(jm.InputError, match="Unknown population"):
-        read_e0(tmp_path, "DNK")
+        jm.read_e0(tmp_path, "DNK")
     with pytest.raises(jm.InputError, match="no mortality data"):
         jm.read(tmp_path)
 

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmort as jm
-from jaxmort.data import read_e0
 from jaxmort.data.samples import SAMPLES
 
 
@@ -58,7 +57,7 @@ def test_fifty_populations(shared, hmd, code):
 
 
 def test_published_expectancies_cover_the_same_years(shared, hmd):
-    table = read_e0(shared / "data" / "hmd").dropna()
+    table = jm.read_e0(shared / "data" / "hmd").dropna()
     expected = [(hmd.populations[p], hmd.years[y]) for p, y in np.argwhere(hmd.present)]
     assert list(zip(table.population, table.year, strict=True)) == expected
 

@@ -55,9 +55,9 @@ def test_rates_stop_at_the_last_estimate_and_leave_out_regions(wpp, tmp_path_fac
 
 
 def test_life_expectancies(wpp):
-    history = jm.read_wpp_e0(wpp, "Isle", historical=True)
+    history = jm.read_e0(wpp, "Isle", historical=True)
     assert history.iloc[:, 1:].to_numpy().tolist() == [[1905, 50, 50], [2005, 80, 70], [2010, 81, 71]]
-    projected = jm.read_wpp_e0(wpp, ["Isle", "WORLD"], projected=True)
+    projected = jm.read_e0(wpp, ["Isle", "WORLD"], projected=True)
     np.testing.assert_array_equal(projected["e_male_lower80"], [71, 72, np.nan, np.nan])
     targets = read_targets(wpp, jm.read(wpp).select(years=2005))
     assert targets.years.tolist() == [2010, 2015, 2020]

@@ -45,7 +45,9 @@ def test_poisson_fits_match_scipy_and_their_errors_match_the_spread(law):
     deaths = simulated(hazard(truth))
     fit = jax.tree.map(np.asarray, jm.fit_law(law, AGES, deaths, EXPOSURES))
     estimates, errors = columns(fit.parameters), columns(fit.standard_errors)
-    assert (fit.status == jm.Status.OK).all() and (fit.cells == len(AGES)).all() and fit.method == "poisson"
+    assert (
+        (fit.status == jm.Status.OK).all() and (fit.cells == len(AGES)).all() and fit.fitted_by == "poisson"
+    )
     best = scipy_fit(hazard, truth, deaths[0])
     assert_allclose(estimates[0], best.x, rtol=1e-6)
     assert_allclose(fit.deviance[0], 2 * best.cost, rtol=1e-10)

@@ -20,7 +20,7 @@ from jaxmort.models.mfdm import Evidence, Multilevel
 from jaxmort.models.product_ratio import ProductRatio
 from jaxmort.models.smoothing import smoothed
 from jaxmort.models.window import Grid, Window
-from jaxmort.numerics.sampling import UNRELIABLE
+from jaxmort.numerics.mixing import UNRELIABLE
 
 AGES = np.array([0, 1, *range(5, 101, 5)])
 GRID = Grid(("female", "male"), tuple(AGES.tolist()), (*np.diff(AGES).astype(float).tolist(), np.inf), 1)

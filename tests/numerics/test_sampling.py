@@ -8,9 +8,10 @@ import pytest
 from scipy import signal, stats
 
 from jaxmort.messages import InputError, Note
-from jaxmort.numerics.sampling import Chains, Sampler, diagnose, sample, to_arviz
+from jaxmort.numerics.mixing import diagnose
+from jaxmort.numerics.sampling import Chains, Nuts, sample, to_arviz
 
-SAMPLER = Sampler(chains=4, warmup=130, draws=410)
+SAMPLER = Nuts(chains=4, warmup=130, draws=410)
 COUNTS = np.array([3.0, 40.0])
 
 
@@ -77,7 +78,7 @@ def test_chains_that_disagree_or_diverge_are_named():
 @pytest.mark.parametrize("bad", [{"chains": 0}, {"draws": 2.5}, {"acceptance": 1}, {"metric": "full"}])
 def test_bad_settings(bad):
     with pytest.raises(InputError, match=next(iter(bad))):
-        Sampler(**bad)
+        Nuts(**bad)
 
 
 def test_the_heavy_packages_wait_for_their_first_use():

@@ -50,11 +50,11 @@ def test_the_first_order_estimate_has_its_implicit_gradient(series):
     assert_array_equal(gradient[np.isnan(series[5])], 0)
 
 
-@pytest.mark.parametrize("resample", [False, True])
-def test_paths_have_the_spread_of_the_interval(series, resample):
+@pytest.mark.parametrize("errors", ["normal", "resampled"])
+def test_paths_have_the_spread_of_the_interval(series, errors):
     fit = arima(series[4:7], (1, 1, 0))
-    paths = fit.simulate(jax.random.key(0), 10, 4000, resample=resample, constant_uncertainty=True)
-    lower, upper = jax.device_get(fit.interval(10, 80, constant_uncertainty=True))
+    paths = fit.simulate(jax.random.key(0), 10, 4000, errors=errors, drift_uncertainty=True)
+    lower, upper = jax.device_get(fit.interval(10, 80, drift_uncertainty=True))
     paths, sd = np.asarray(paths), (upper - lower) / (2 * 1.281552)
     assert_allclose(paths.std(1), sd, rtol=0.07)
     assert_allclose((paths.mean(1) - (lower + upper) / 2) / sd, 0, atol=0.07)

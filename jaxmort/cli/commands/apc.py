@@ -7,6 +7,7 @@ as they do. The log scale is gamma * age, and the shape omega * age.
 import argparse
 
 import jaxmort as jm
+from jaxmort.checks import checked_level, whole_periods
 from jaxmort.cli import options, tables, values
 from jaxmort.messages import note
 
@@ -63,15 +64,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxmort.analysis.apc_fit import checked_outlook
-
     data = options.load(args)
     if args.period:
         data = data.regroup(ages=[age for age in data.ages if (age - data.ages[0]) % args.period == 0])
     if args.ages is None and data.ages[0] < LAST_AGE < data.ages[-1]:
         note(f"Ages above {LAST_AGE} are left out. Choose others with --ages.")
         data = data.select(ages=data.ages[data.ages <= LAST_AGE])
-    checked_outlook(args.horizon, data.period, args.level)  # Before the sampling, not after it.
+    # Before the sampling, not after it.
+    whole_periods("horizon", args.horizon, data.period, 0)
+    checked_level(args.level)
     names = ("method", "constraint", "form", "intercepts", "chains", "warmup", "draws", "seed")
     fit = jm.apc(data, **{name: getattr(args, name) for name in names})
     tables.show(

@@ -1,19 +1,20 @@
 """Project life expectancy at birth with the UN's Bayesian model.
 
-All the selected populations are fitted together. DATA may also be a table with the
-columns population, year, e_female and e_male. Of a WPP folder, the UN's own life
-expectancies are used. `jaxmort project --targets` takes the medians or the trajectories.
+All the selected populations are fitted together. DATA may also be HMD's E0per.txt, or a
+table with the columns population, year, e_female and e_male. Of a WPP folder, the UN's own
+life expectancies are used. `jaxmort project --targets` takes the medians or the paths.
 """
 
 import argparse
 
 import jaxmort as jm
+from jaxmort.checks import whole_number
 from jaxmort.cli import options, tables, values
-from jaxmort.messages import InputError, whole_number
+from jaxmort.messages import InputError
 
 EXAMPLES = (
     "jaxmort e0 denmark --horizon 20",
-    "jaxmort e0 denmark --horizon 20 --trajectories --paths 200 --out e0.csv",
+    "jaxmort e0 denmark --horizon 20 --paths 200 --by-path --out e0.csv",
 )
 _SAMPLING = {
     "chains": "of NUTS (default: 4)",
@@ -32,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("projecting").add_argument
     add("--horizon", type=int, default=30, metavar="YEARS", help="years ahead (default: 30)")
     add("--paths", type=values.number, default=1000, metavar="N", help="how many to simulate (default: 1000)")
-    add("--level", type=values.number, default=80, metavar="PERCENT", help="of the intervals (default: 80)")
+    add("--level", type=values.number, metavar="PERCENT", help="of the intervals (default: 80; of terms: 95)")
     add(
         "--jump-off",
         choices=["fitted", "observed"],
@@ -40,8 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="start single years from the mean of the last five (default), or from the last",
     )
     shown = parser.add_mutually_exclusive_group().add_argument
-    shown("--trajectories", action="store_true", help="show every path, in place of medians and bounds")
-    shown("--summary", action="store_true", help="show the parameters, with R-hat and effective sample size")
+    shown("--by-path", action="store_true", help="show every path, in place of medians and bounds")
+    shown("--terms", action="store_true", help="show the parameters, with R-hat and effective sample size")
     options.add_method(parser)
     options.add_period(parser)
     options.add_out(parser)
@@ -62,14 +63,15 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"{args.data} holds life expectancies, so leave out --{used[0].replace('_', '-')}.")
     else:
         period, given["years"] = on_grid(history).period, args.years
+    level = (95 if args.terms else 80) if args.level is None else args.level
     # Before the sampling, not after it.
-    checked_settings(args.horizon, period, args.jump_off, 0, args.level, args.seed, "normal", True)
-    whole_number("The number of paths", args.paths, int(args.trajectories), MOST_PATHS)
+    checked_settings(args.horizon, period, args.jump_off, 0, level, args.seed, "normal", True)
+    whole_number("The number of paths", args.paths, int(args.by_path), MOST_PATHS)
     fit = jm.fit_e0(history, method=args.method, seed=args.seed, **given)
     ahead = {name: getattr(args, name) for name in ("horizon", "paths", "seed", "jump_off")}
-    if args.summary:
-        tables.show(fit.summary(level=args.level), args.out)
-    elif args.trajectories:
-        tables.show(fit.trajectories(**ahead), args.out)
+    if args.terms:
+        tables.show(fit.terms(level=level), args.out)
+    elif args.by_path:
+        tables.show(fit.life_expectancy_paths(**ahead), args.out)
     else:
-        tables.show(fit.life_expectancy(level=args.level, **ahead), args.out)
+        tables.show(fit.life_expectancy(level=level, **ahead), args.out)

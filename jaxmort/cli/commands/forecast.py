@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="show whether the gap narrows, its kink at the jump-off, and whether the sex ratio converges",
     )
+    parser.add_argument("--by-path", action="store_true", help="show each path's life expectancies")
     options.add_out(parser)
 
 
@@ -47,6 +48,8 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(
             "--outlook is about the gap in period life expectancy. Leave out --rates and --cohort."
         )
+    if args.by_path and (args.rates or args.outlook):
+        raise InputError("--by-path shows life expectancies. Leave out --rates and --outlook.")
     fit = _saved(args) if is_archive(Path(args.data)) else modelling.fit(args)
     forecast = fit.forecast(**modelling.forecasting(args))
     if args.rates:
@@ -54,7 +57,8 @@ def run(args: argparse.Namespace) -> None:
     elif args.outlook:
         tables.show(jm.gap_outlook(forecast, age=args.age, method=args.method), args.out)
     else:
-        tables.show(forecast.life_expectancy(age=args.age, cohort=args.cohort, method=args.method), args.out)
+        table = forecast.life_expectancy_paths if args.by_path else forecast.life_expectancy
+        tables.show(table(age=args.age, cohort=args.cohort, method=args.method), args.out)
 
 
 def _saved(args: argparse.Namespace) -> "Fit":

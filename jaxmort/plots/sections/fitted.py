@@ -72,7 +72,7 @@ def build(study: Study) -> Content:
 
 def _parameters(study: Study, names: list[str]) -> pd.DataFrame:
     columns = {f"{name}_{sex}": getattr(getattr(study.curves, sex), name) for sex in SEXES for name in names}
-    return study.curves.labels.assign(**columns)[["population", "year", *columns, "fit", "status"]]
+    return study.curves.labels.assign(**columns)[["population", "year", *columns, "fitted_by", "status"]]
 
 
 def _introduction(study: Study) -> list[str]:

@@ -1,0 +1,49 @@
+"""Checks of the options that many functions share. Each returns the value in the type that is used."""
+
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+from jaxmort.messages import InputError
+
+LONGEST_HORIZON = 1000
+
+
+def whole_number(what: str, value: Any, least: int, most: int | None = None) -> int:
+    """`value` as an integer, or an error that begins with `what`."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and least <= value and (most is None or value <= most) and value % 1 == 0):
+        allowed = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+        raise InputError(f"{what} must be a whole number {allowed}, not {value!r}.")
+    return int(value)
+
+
+def whole_periods(what: str, years: Any, period: int, least: int = 1, most: int = LONGEST_HORIZON) -> int:
+    """The number of periods in so many years. `what` is the option's name."""
+    years = whole_number(f"The {what}, in years,", years, least, most)
+    if years % period:
+        raise InputError(
+            f"The {what} is in years, and the data's periods are {period} years long. "
+            f"Give a multiple of {period}, such as {what}={-(-years // period) * period}."
+        )
+    return years // period
+
+
+def checked_level(level: Any) -> float:
+    """The coverage of an interval, in per cent."""
+    if not (isinstance(level, Real) and 1 <= float(level) < 100):
+        raise InputError(f"The level is a percentage from 1 to below 100, such as 80, not {level!r}.")
+    return float(level)
+
+
+def checked_seed(seed: Any) -> int:
+    """The seed of random numbers."""
+    return whole_number("The seed", seed, 0, 2**63 - 1)
+
+
+def distinct_names(given: str | Iterable[str] | None) -> tuple[str, ...] | None:
+    """One name or several as a tuple, in their order and each once."""
+    if given is None:
+        return None
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    return tuple(dict.fromkeys(map(str, given))) if several else (str(given),)
