@@ -18,7 +18,7 @@ import psutil
 from timing import print_machine, print_ratios, race, timed
 
 import jaxmort as jm
-from jaxmort.projection.grid import Grid
+from jaxmort.projection.grid import AgeGrid
 from jaxmort.projection.start import start_of
 
 PATHS, TOLERANCE, SHOWN = 1000, 1e-8, 22
@@ -131,7 +131,7 @@ def main() -> None:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
     count, periods = len(data.populations), np.arange(len(data.years))
-    subset, grid = range(0, count, arguments.every), Grid.of(data.ages, extend=True)
+    subset, grid = range(0, count, arguments.every), AgeGrid.of(data.ages, extend=True)
     starts = [
         start_of(data.rates[p], periods >= 0, periods == periods[-1], np.array(False), grid) for p in subset
     ]

@@ -18,7 +18,7 @@ from common import parser, run, save, show
 from matplotlib.figure import Figure
 
 import jaxmort as jm
-from jaxmort.output import check_table_path, write_table
+from jaxmort.output import TABLE_SUFFIXES, checked_file, write_table
 from jaxmort.plots import style
 
 JUMP_OFF, EARLIER, HORIZON = 1998, 1983, 15
@@ -41,7 +41,7 @@ def model(name: str) -> Any:
 
 def scored(folder: Path, names: list[str], path: Path) -> pd.DataFrame:
     """The back-test's rows for these models, from the file if it has them."""
-    check_table_path(path)
+    checked_file(path, TABLE_SUFFIXES)
     scores = pd.read_csv(path) if path.exists() else pd.DataFrame({"model": []})
     if lacking := [name for name in names if name not in set(scores["model"])]:
         data = countries(folder)

@@ -115,7 +115,9 @@ def main(arguments: argparse.Namespace) -> None:
     common.save(table, out, "un-e0-test")
 
     print(fit := jm.fit_e0(folder, seed=arguments.seed))
-    common.show("Fitted on everything", fit.terms(level=80).query("term != 'curve'").drop(columns="population"), 3)
+    common.show(
+        "Fitted on everything", fit.terms(level=80).query("term != 'curve'").drop(columns="population"), 3
+    )
     horizon = theirs.index.unique("year").max() - last
     table = by_group(distances, ours := projected(fit, horizon), theirs)
     common.show("The last period: jaxmort less the UN, in years", table)

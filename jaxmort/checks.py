@@ -20,10 +20,10 @@ def whole_number(what: str, value: Any, least: int, most: int | None = None) -> 
 
 def whole_periods(what: str, years: Any, period: int, least: int = 1, most: int = LONGEST_HORIZON) -> int:
     """The number of periods in so many years. `what` is the option's name."""
-    years = whole_number(f"The {what}, in years,", years, least, most)
+    years = whole_number(what, years, least, most)
     if years % period:
         raise InputError(
-            f"The {what} is in years, and the data's periods are {period} years long. "
+            f"{what} is in years, and the data's periods are {period} years long. "
             f"Give a multiple of {period}, such as {what}={-(-years // period) * period}."
         )
     return years // period

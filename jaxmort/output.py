@@ -33,18 +33,20 @@ def atomically(path: Path) -> Iterator[BinaryIO]:
         temporary.unlink(missing_ok=True)
 
 
-def check_table_path(path: Path) -> None:
-    """Raise if `write_table` could not write there, before any work is done."""
-    if path.suffix.lower() not in TABLE_SUFFIXES or path.is_dir():
-        raise InputError(f"{path}: a table is written to a file whose name ends in .csv or .parquet.")
+def checked_file(path: str | os.PathLike[str], suffixes: tuple[str, ...] = ()) -> Path:
+    """`path`, or an error if a file that ends in one of any `suffixes` could not be written there."""
+    if (path := Path(path).expanduser()).is_dir():
+        raise InputError(f"{path} is a folder. Name a file.")
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: name a file that ends in {', '.join(suffixes[:-1])} or {suffixes[-1]}.")
     if not path.parent.is_dir():
         raise InputError(f"{path}: the folder {path.parent} does not exist.")
+    return path
 
 
 def write_table(frame: pd.DataFrame, path: Path) -> None:
     """Write CSV or Parquet, by the suffix."""
-    check_table_path(path)
-    with atomically(path) as file:
+    with atomically(checked_file(path, TABLE_SUFFIXES)) as file:
         if path.suffix.lower() == ".csv":
             write_csv(frame, file)
         else:

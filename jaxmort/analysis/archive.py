@@ -25,7 +25,7 @@ from jaxmort import models
 from jaxmort.batch.memory import available_memory
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError
-from jaxmort.output import atomically
+from jaxmort.output import atomically, checked_file
 from jaxmort.series.process import Process
 
 FORMAT, VERSION, CONTENTS = "jaxmort fit", 1, "fit.json"
@@ -43,7 +43,7 @@ DAMAGE = (
 
 def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     """Store these values. A crash leaves the old file or the whole new one."""
-    path, arrays = checked_path(path), dict[str, np.ndarray]()
+    path, arrays = checked_file(path), dict[str, np.ndarray]()
     stored = {name: _encoded(value, arrays) for name, value in fields.items()}
     header = {"format": FORMAT, "version": VERSION, "written_by": jaxmort.__version__, "fit": stored}
     with atomically(path) as file, zipfile.ZipFile(file, "w") as zipped:
@@ -51,15 +51,6 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
         for name, array in arrays.items():
             with zipped.open(_member(name), "w", force_zip64=array.nbytes > 2**30) as member:
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
-
-
-def checked_path(path: str | os.PathLike[str]) -> Path:
-    """`path`, or an error if a fit could not be written there."""
-    if (path := Path(path).expanduser()).is_dir():
-        raise InputError(f"{path} is a folder. Name a file for the fit.")
-    if not path.parent.is_dir():
-        raise InputError(f"{path}: the folder {path.parent} does not exist.")
-    return path
 
 
 def is_archive(path: Path) -> bool:

@@ -30,7 +30,7 @@ from jaxmort.batch.progress import progress_bar
 from jaxmort.checks import whole_number, whole_periods
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, Note, listing, note, runs
-from jaxmort.models.expectancy import ExpectancyModel, History, Outlook, Settings
+from jaxmort.models.expectancy import ExpectancyModel, History, Prediction, Settings
 from jaxmort.models.protocol import Model
 from jaxmort.models.registry import name_of
 from jaxmort.numerics.status import Status
@@ -100,9 +100,9 @@ def backtest(
                 pieces = _from_expectancies(tested, data, source.data, observed, items, settings, measure)
             else:
                 pieces = _from_rates(tested, source, items, settings, measure, said)
-            outlook = _gathered(pieces, (len(items.last), observed.shape[1], settings.steps + 1), advance)
-            tables.append(scores(name, data, observed, items, outlook, settings, by_horizon))
-    if len(named) == len(items.last) == 1 and outlook.status[0] and sentences(said):
+            predicted = _gathered(pieces, (len(items.last), observed.shape[1], settings.steps + 1), advance)
+            tables.append(scores(name, data, observed, items, predicted, settings, by_horizon))
+    if len(named) == len(items.last) == 1 and predicted.status[0] and sentences(said):
         raise InputError(f"No back-test for {' '.join(sentences(said))}")
     for sentence in sentences(said):
         note(sentence)
@@ -177,12 +177,12 @@ def _from_rates(
         for text, places in fitted.remarks.items():
             said[f"in {name_of(model)}, {text}"] += places
         ok = fitted.status == Status.OK
-        yield rows[~ok], Outlook(np.nan, np.nan, np.nan, fitted.status[~ok])  # type: ignore[arg-type]
+        yield rows[~ok], Prediction(np.nan, np.nan, np.nan, fitted.status[~ok])  # type: ignore[arg-type]
         if fitted.estimate is not None and ok.any():
             names = [data.populations[p] for p in items.populations[rows[ok]]]
             yield (
                 rows[ok],
-                Simulation(model, rows_of(fitted.estimate, ok), names, settings, measure).outlook(),
+                Simulation(model, rows_of(fitted.estimate, ok), names, settings, measure).predict(),
             )
 
 
@@ -204,14 +204,14 @@ def _from_expectancies(
         age = int(data.ages[measure.start])
         yield (
             rows,
-            model.outlook(History(data.populations, data.sexes, years, data.period, age, values), settings),
+            model.predict(History(data.populations, data.sexes, years, data.period, age, values), settings),
         )
 
 
 def _gathered(
     pieces: Iterator[tuple[np.ndarray, Any]], shape: tuple[int, ...], advance: Callable[[int], None]
-) -> Outlook:
-    whole = Outlook(np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape[0], int))
+) -> Prediction:
+    whole = Prediction(np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape[0], int))
     for rows, piece in pieces:
         for column, values in zip(whole, piece, strict=True):
             column[rows] = values

@@ -1,13 +1,12 @@
 """What a decomposition compares: two sexes or two populations, at which dates."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxmort.analysis.results import checked, note_partial_periods
+from jaxmort.analysis.results import checked, note_partial_periods, only_where
 from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.messages import InputError, listing, note, runs
 
@@ -160,11 +159,6 @@ def _plan(
     used = np.zeros(data.present.shape, bool)
     used[population[:, None], date] = True
     # With the other tables blank, the notes speak only of those that are used.
-    blanked = {
-        name: np.where(used[:, None, :, None], cells, np.nan)
-        for name in ("rates", "deaths", "exposures")
-        if (cells := getattr(data, name)) is not None
-    }
-    data = replace(data, **blanked)  # type: ignore[arg-type]
+    data = only_where(data, used)
     note_partial_periods(data)
     return Plan(data, items.reset_index(drop=True), first, population[:, None], np.array([side]), date, new)

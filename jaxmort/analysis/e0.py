@@ -122,7 +122,7 @@ class E0Fit:
         """
         settings, posterior = self._settings(horizon, paths, level, seed, jump_off), self._posterior
         check_memory(paths, 100 * settings.paths * settings.steps, "Ask for fewer paths.")
-        *values, status = posterior.outlook(settings)
+        *values, status = posterior.predict(settings)
         central, lower, upper = (x[..., 1:].swapaxes(0, 1).reshape(x.shape[1], -1) for x in values)
         columns = {"population": np.repeat(posterior.populations, settings.steps)}
         columns |= {"year": self._years(settings).ravel(), **dict(zip(_SERIES, central, strict=False))}

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxmort.analysis.estimation import rows_of
 from jaxmort.analysis.measure import Measure, series_names
-from jaxmort.analysis.results import with_status
+from jaxmort.analysis.results import note_truncation, with_status
 from jaxmort.analysis.simulation import Simulation
 from jaxmort.analysis.windows import grid_of
 from jaxmort.batch.memory import check_memory
@@ -61,9 +61,9 @@ class Forecast(eqx.Module):
                 beyond the horizon as far as that takes.
             method: the rule for a(x); see `life_table`.
         """
-        outlook = self._simulation(self._expectancy(age, cohort, method)).outlook()
-        status, years, names = self._status(outlook.status), self._years(), self._columns()
-        central, lower, upper = (self._all(x, outlook.status).swapaxes(0, 1) for x in outlook[:3])
+        predicted = self._simulation(self._expectancy(age, cohort, method)).predict()
+        status, years, names = self._status(predicted.status), self._years(), self._columns()
+        central, lower, upper = (self._all(x, predicted.status).swapaxes(0, 1) for x in predicted[:3])
         columns = dict(zip(names, central, strict=True))
         for name, low, high in zip(names, lower, upper, strict=True) if self.settings.paths else ():
             columns |= {f"{name}_lower": low, f"{name}_upper": high}
@@ -74,9 +74,9 @@ class Forecast(eqx.Module):
 
     def rates(self) -> pd.DataFrame:
         """One row a cell: population, sex, year, age, rate; with paths, rate_lower and rate_upper; status."""
-        outlook = self._simulation(Measure(grid_of(self.data))).outlook()
+        predicted = self._simulation(Measure(grid_of(self.data))).predict()
         names = ("rate", "rate_lower", "rate_upper")[: 3 if self.settings.paths else 1]
-        values = {name: self._all(x, outlook.status) for name, x in zip(names, outlook, strict=False)}
+        values = {name: self._all(x, predicted.status) for name, x in zip(names, predicted, strict=False)}
         p, s, t, x = np.indices(values["rate"].shape).reshape(4, -1)
         labels = {
             "population": pd.array(self.data.populations, dtype="str").take(p),
@@ -84,17 +84,17 @@ class Forecast(eqx.Module):
             "year": self._years()[p, t],
             "age": self.data.ages[x],
         }
-        status = pd.array(LABELS, dtype="str").take(self._status(outlook.status)[p])
+        status = pd.array(LABELS, dtype="str").take(self._status(predicted.status)[p])
         return pd.DataFrame(labels | {name: x.ravel() for name, x in values.items()} | {"status": status})
 
     def to_mortality(self) -> Mortality:
         """The central rates, for life tables, decompositions and all else that takes data."""
         data, years = self.data, self._years()
-        outlook = self._simulation(Measure(grid_of(data)), paths=0).outlook()
-        ok = self._status(outlook.status) == 0
+        predicted = self._simulation(Measure(grid_of(data)), paths=0).predict()
+        ok = self._status(predicted.status) == 0
         all_years = np.unique(years[ok])
         rates = np.full((ok.sum(), len(data.sexes), len(all_years), len(data.ages)), np.nan)
-        for row, own, values in zip(rates, years[ok], outlook.central[outlook.status == 0], strict=True):
+        for row, own, values in zip(rates, years[ok], predicted.central[predicted.status == 0], strict=True):
             row[:, np.searchsorted(all_years, own)] = values
         labels: dict[str, Any] = {name: getattr(data, name) for name in ("sexes", "ages", "widths", "period")}
         populations = tuple(name for name, kept in zip(data.populations, ok, strict=True) if kept)
@@ -139,9 +139,7 @@ class Forecast(eqx.Module):
         return Simulation(self.model, rows_of(self.estimate, fitted), names, settings, measure)
 
     def _expectancy(self, age: int | None, cohort: bool, method: str) -> Measure:
-        if not self.data.is_open:
-            end = self.data.ages[-1] + self.data.widths[-1]
-            note(f"The ages stop at {end:.0f}, so life expectancy is truncated there.")
+        note_truncation(self.data)
         return Measure.expectancy(self.data, age, cohort, method)
 
     def _fitted(self) -> Int[np.ndarray, " fitted"]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxmort.analysis.life_tables import age_position
 from jaxmort.analysis.windows import grid_of
 from jaxmort.data.mortality import Mortality
-from jaxmort.lifetable.recurrence import stepwise_expectancy
+from jaxmort.lifetable.recurrence import grouped_expectancy
 from jaxmort.lifetable.separation import METHODS
 from jaxmort.lifetable.table import life_expectancy
 from jaxmort.messages import unknown
@@ -54,7 +54,7 @@ class Measure(NamedTuple):
         if rates.shape[-1] > len(widths):
             rates = rates @ ((groups[:, None] == np.unique(groups)) / np.bincount(groups)).astype(rates.dtype)
         if self.method == "constant":
-            return jax.vmap(jax.vmap(lambda m: _constant_hazard(m, widths)))(rates)
+            return jax.vmap(jax.vmap(lambda m: grouped_expectancy(m, widths)))(rates)
         rules: dict[str, Any] = {
             "widths": widths,
             "first_age": self.grid.ages[self.start],
@@ -69,12 +69,6 @@ class Measure(NamedTuple):
         widths = [1 if np.isinf(width) else int(width) for width in self.grid.widths[self.start :]]
         groups = np.repeat(np.arange(len(widths)), widths)
         return groups, np.arange(len(groups)) // self.grid.period
-
-
-def _constant_hazard(rates: Float[Array, " age"], widths: tuple[float, ...]) -> Float[Array, ""]:
-    closed = int(np.isfinite(widths).sum())
-    beyond = 1 / rates[-1] if closed < len(widths) else 0.0
-    return stepwise_expectancy(rates[:closed], jnp.asarray(widths[:closed], rates.dtype), beyond)
 
 
 def series_names(sexes: tuple[str, ...]) -> tuple[str, ...]:

@@ -11,8 +11,8 @@ from jaxmort.data.mortality import Mortality
 from jaxmort.data.un_tables import COEFFICIENTS, Patterns
 from jaxmort.lifetable.table import life_expectancy
 from jaxmort.messages import InputError, note
-from jaxmort.projection.grid import Grid
-from jaxmort.projection.start import smoother
+from jaxmort.numerics.splines import smoother
+from jaxmort.projection.grid import AgeGrid
 
 LEVELS = np.arange(52.5, 110, 5)
 FREEDOM, SLIGHT_FREEDOM = 0.3, 0.5
@@ -42,7 +42,7 @@ def estimate_patterns(data: Mortality, *, least: int = 20) -> Patterns:
         period=5,
         origin=data.years[0] if data.period == 5 else 0,
     )
-    ages = pd.Index(Grid.of(data.ages, extend=False).ages, name="age")
+    ages = pd.Index(AgeGrid.of(data.ages, extend=False).ages, name="age")
     usable = (data.spans == data.period)[:, None] & (data.rates > 0).all(axis=-1)
     if count := np.sum(data.present[:, None] & ~usable):
         note(f"{count:,} schedules are left out, for an incomplete period or a zero or missing rate.")

@@ -22,7 +22,7 @@ from jaxmort.data.un_tables import Patterns
 from jaxmort.lifetable.table import life_expectancy
 from jaxmort.messages import InputError, listing
 from jaxmort.numerics.arrays import floats, refuse
-from jaxmort.projection.grid import Grid
+from jaxmort.projection.grid import AgeGrid
 from jaxmort.projection.rates import Projected, Rules, run
 from jaxmort.projection.start import start_of
 
@@ -113,7 +113,7 @@ _start_of = jax.jit(start_of, static_argnames="grid")
 
 @eqx.filter_jit
 def _project_rates(
-    past: Array, e0: Array, known: Any, averaged: Any, smooth: Any, rules: Rules, grid: Grid
+    past: Array, e0: Array, known: Any, averaged: Any, smooth: Any, rules: Rules, grid: AgeGrid
 ) -> Projected:
     batch, dtype = np.broadcast_shapes(past.shape[:-3], e0.shape[:-2]), jnp.result_type(past, e0)
     each = jax.vmap(lambda one: start_of(one, known, averaged, smooth, grid), out_axes=-1)
@@ -148,7 +148,7 @@ def _used(present: Bool[np.ndarray, " year"], method: Method, whose: str) -> Boo
     return np.stack([present if lee_carter else averaged, averaged])
 
 
-def _check_rates(data: Mortality, known: Bool[np.ndarray, "population year"], grid: Grid) -> None:
+def _check_rates(data: Mortality, known: Bool[np.ndarray, "population year"], grid: AgeGrid) -> None:
     rates, limit = data.rates[..., : grid.given], np.full(grid.given, np.inf)
     if grid.given < len(grid.ages):
         limit[grid.fitted] = 1

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from jaxmort.analysis.forecast import Paths
 from jaxmort.analysis.projection_methods import Method
 from jaxmort.analysis.results import with_status
 from jaxmort.batch.memory import check_memory
-from jaxmort.batch.program import Program
+from jaxmort.batch.program import kept_program
 from jaxmort.batch.progress import progress_bar
 from jaxmort.checks import checked_level
 from jaxmort.data.mortality import Mortality
@@ -22,7 +22,7 @@ from jaxmort.data.targets import Targets
 from jaxmort.lifetable.table import life_expectancy
 from jaxmort.messages import InputError, listing, runs
 from jaxmort.numerics.status import LABELS
-from jaxmort.projection.grid import Grid
+from jaxmort.projection.grid import AgeGrid
 from jaxmort.projection.rates import Projected, run
 from jaxmort.projection.start import Start, extended
 
@@ -184,9 +184,8 @@ class Projection:
             )
             return (*by_lane, jax.tree.map(lambda x: np.broadcast_to(x, (len(rows), *x.shape)), rules))
 
-        leaves, structure = jax.tree.flatten(take(np.arange(1)))
-        shapes = tuple((x.shape, x.dtype) for x in leaves)
-        program = _program(self._method.grid, structure, shapes, jax.config.values["jax_enable_x64"])
+        program = kept_program(_of_row, take(np.arange(1)), self._method.grid)
+        program.block = 1  # A row is a block of lanes already.
         size, rows, item = len(program.devices) * ROWS_AT_ONCE, -(-total // LANES), 0
         chunks = (take(np.arange(first, min(first + size, rows))) for first in range(0, rows, size))
         with progress_bar(total, "Projecting", show=None if rows > 64 else False) as advance:
@@ -204,12 +203,6 @@ class Projection:
                     advance(stop - start)
 
 
-@lru_cache(maxsize=16)
-def _program(grid: Grid, structure: Any, shapes: Any, x64: bool) -> Program:
-    example = jax.tree.unflatten(structure, [np.empty(*shape) for shape in shapes])
-    # A row is a block of lanes already, and `vmap` would make it take both branches of every condition.
-    program = Program(
-        jax.custom_batching.sequential_vmap(lambda row: run(row[0], row[1], row[2], grid)), example
-    )
-    program.block = 1
-    return program
+def _of_row(row: tuple[Any, ...], grid: AgeGrid) -> Projected:
+    # `vmap` would make it take both branches of every condition.
+    return jax.custom_batching.sequential_vmap(lambda own: run(own[0], own[1], own[2], grid))(row)

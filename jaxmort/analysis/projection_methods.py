@@ -18,7 +18,7 @@ from jaxmort.data.un_tables import (
 )
 from jaxmort.lifetable.table import life_table
 from jaxmort.messages import InputError, runs, unknown
-from jaxmort.projection.grid import Grid
+from jaxmort.projection.grid import AgeGrid
 from jaxmort.projection.rates import Rules
 from jaxmort.projection.tables import ByLevel
 
@@ -37,7 +37,7 @@ class Method(NamedTuple):
     """A method for one set of age groups. `baseline` is a number of periods, or None for all."""
 
     name: str
-    grid: Grid
+    grid: AgeGrid
     baseline: int | None
     smooth: bool
     rules: Rules
@@ -66,7 +66,7 @@ def method_for(
     by_pattern = name.startswith("pmd")
     if extend and by_pattern:
         raise InputError(f"{name} keeps the data's ages. Leave out extend=True, or use mlc1, mlc2 or mlc3.")
-    grid = Grid.of(ages, extend=not by_pattern, pool=not extend)
+    grid = AgeGrid.of(ages, extend=not by_pattern, pool=not extend)
     periods = METHODS[name][0] if baseline is None else baseline
     count = (
         None if periods == "all" else whole_number("The baseline, if it is not 'all',", periods, 1, 10_000)
@@ -89,7 +89,7 @@ def _by_level(levels: pd.Index, values: Float[np.ndarray, "2 age level"]) -> ByL
     return ByLevel(levels.to_numpy(float), values)
 
 
-def _patterns_on(grid: Grid, patterns: Patterns) -> ByLevel:
+def _patterns_on(grid: AgeGrid, patterns: Patterns) -> ByLevel:
     """Linear between the starts of the table's groups, and constant after the last."""
     tables = (patterns.female, patterns.male)
     values = [[np.interp(grid.ages, rho.index, rho[level]) for level in rho] for rho in tables]
@@ -97,7 +97,7 @@ def _patterns_on(grid: Grid, patterns: Patterns) -> ByLevel:
 
 
 def _floor(
-    grid: Grid, lee_carter: bool, sex_ratio: str | None, patterns: Patterns
+    grid: AgeGrid, lee_carter: bool, sex_ratio: str | None, patterns: Patterns
 ) -> Float[np.ndarray, "5 age"]:
     floor = np.zeros((5, len(grid.ages)))
     oldest = grid.starts >= (105 if grid.abridged else 100)
@@ -116,7 +116,7 @@ def _floor(
     return floor
 
 
-def _model_on(grid: Grid, table: pd.DataFrame) -> ByLevel:
+def _model_on(grid: AgeGrid, table: pd.DataFrame) -> ByLevel:
     """The model's rates, with those past the grid's open age pooled as in a life table."""
     ages, count = table.loc["female"].index.to_numpy(), len(grid.ages)
     if tuple(ages[:count]) != grid.ages:

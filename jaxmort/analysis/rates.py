@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmort.analysis.results import present_tables
+from jaxmort.analysis.results import note_truncation, present_tables
 from jaxmort.batch.program import map_items
 from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.laws import old_age
@@ -35,10 +35,7 @@ def table_rates(data: Mortality, method: str = "constant") -> TableRates:
     if method == "hmd" and not data.cohort and data.ages[-1] >= old_age.FIRST_AGE:
         _smooth(data, rates, source)
     _pool_oldest(data, rates, source)
-    if not data.is_open:
-        note(
-            f"The ages stop at {data.ages[-1] + data.widths[-1]:.0f}, so life expectancy is truncated there."
-        )
+    note_truncation(data)
     return TableRates(rates, source)
 
 

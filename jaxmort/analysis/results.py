@@ -1,5 +1,6 @@
 """What the labelled verbs share: checking their data, labelling their rows, and reporting failures."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,16 @@ def checked(data: Any) -> Mortality:
 def present_tables(data: Mortality) -> Bool[np.ndarray, "population sex year"]:
     """Which populations have any rate for a sex and year."""
     return ~np.isnan(data.rates).all(axis=-1)
+
+
+def only_where(data: Mortality, kept: Bool[np.ndarray, "population year"]) -> Mortality:
+    """The data on the same axes, with each population's other years missing."""
+    cells: dict[str, Any] = {
+        name: np.where(kept[:, None, :, None], values, np.nan)
+        for name in ("rates", "deaths", "exposures")
+        if (values := getattr(data, name)) is not None
+    }
+    return replace(data, **cells)
 
 
 def labels(data: Mortality, where: Bool[np.ndarray, "population *sex year"]) -> pd.DataFrame:
@@ -69,3 +80,10 @@ def note_partial_periods(data: Mortality) -> None:
     ]
     if places:
         note(f"Some periods are covered for less than {data.period} years: {listing(places)}.")
+
+
+def note_truncation(data: Mortality) -> None:
+    """Say so if the ages stop short of an open group."""
+    if not data.is_open:
+        end = data.ages[-1] + data.widths[-1]
+        note(f"The ages stop at {end:.0f}, so life expectancy is truncated there.")

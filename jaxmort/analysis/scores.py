@@ -10,7 +10,7 @@ from jaxmort.analysis.estimation import Items
 from jaxmort.analysis.measure import series_names
 from jaxmort.analysis.results import with_status
 from jaxmort.data.mortality import Mortality
-from jaxmort.models.expectancy import Outlook, Settings
+from jaxmort.models.expectancy import Prediction, Settings
 from jaxmort.numerics.status import LABELS, Status
 
 Observed = Float[np.ndarray, "population series year"]
@@ -30,15 +30,15 @@ def scores(
     data: Mortality,
     observed: Observed,
     items: Items,
-    outlook: Outlook,
+    predicted: Prediction,
     settings: Settings,
     by_horizon: bool,
 ) -> pd.DataFrame:
     """One model's rows, with each status as a number and each population's position as `place`."""
     ahead = data.period * np.arange(1, settings.steps + 1)
     years = items.last[:, None] + ahead
-    actual, status = observed_in(data, observed, items.populations, years), outlook.status[:, None, None]
-    central, lower, upper = (np.where(status == 0, x[..., 1:], np.nan) for x in outlook[:3])
+    actual, status = observed_in(data, observed, items.populations, years), predicted.status[:, None, None]
+    central, lower, upper = (np.where(status == 0, x[..., 1:], np.nan) for x in predicted[:3])
     error = central - actual
     known = ~np.isnan(error)
     periods = known.sum(axis=-1, keepdims=True)

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,8 +13,8 @@ from jaxmort.analysis.estimation import rows_of
 from jaxmort.analysis.measure import Measure
 from jaxmort.analysis.path_kernels import Common, Row, of_row, of_window
 from jaxmort.batch.memory import check_memory
-from jaxmort.batch.program import Program
-from jaxmort.models.expectancy import Outlook, Settings
+from jaxmort.batch.program import kept_program
+from jaxmort.models.expectancy import Prediction, Settings
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.numerics.status import Status
 
@@ -39,7 +39,7 @@ class Simulation:
         central, self._common = jax.tree.map(lambda *x: np.concatenate(x), *(values for _, values in chunks))
         self.central = measure.series(central)
 
-    def outlook(self) -> Outlook:
+    def predict(self) -> Prediction:
         """The central forecast from the jump-off on, with the quantiles of the paths."""
         central, paths, certain = self.central, self.settings.paths, self._certain
         bounds = np.full((2, *central.shape), np.nan)
@@ -58,7 +58,7 @@ class Simulation:
                         )
         finite = np.isfinite(central) & (np.isfinite(bounds).all(axis=0) | (not paths))
         status = np.where(finite.reshape(len(central), -1).all(axis=1), Status.OK, Status.NOT_FINITE)
-        return Outlook(central, bounds[0], bounds[1], status)
+        return Prediction(central, bounds[0], bounds[1], status)
 
     def paths(self) -> Iterator[tuple[int, int, Float[np.ndarray, "path series step ..."]]]:
         """Consecutive paths from the jump-off on, with their item and the number of the first."""
@@ -128,10 +128,7 @@ def _run(
     chunk_bytes: int,
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """Each chunk's row numbers, and `fn(row, *static)` of the rows that `take` gives for them."""
-    leaves, structure = jax.tree.flatten(take(np.arange(1)))
-    program = _program(
-        fn, static, structure, tuple((x.shape, x.dtype) for x in leaves), jax.dtypes.canonicalize_dtype(float)
-    )
+    program = kept_program(fn, take(np.arange(1)), *static)
     size = len(program.devices) * program.block
     size *= max(chunk_bytes // (size * program.row_bytes), 1)
 
@@ -139,12 +136,3 @@ def _run(
         return (np.arange(first, min(first + size, count)) for first in range(0, count, size))
 
     return zip(chunks(), program.run(map(take, chunks()), size), strict=True)
-
-
-@lru_cache(maxsize=64)
-def _program(
-    fn: Callable[..., Any], static: tuple[Any, ...], structure: Any, shapes: Any, precision: Any
-) -> Program:
-    """Kept, because tracing takes longer than thousands of paths."""
-    example = jax.tree.unflatten(structure, [np.empty(*shape) for shape in shapes])
-    return Program(lambda row: fn(row, *static), example)

@@ -1,7 +1,6 @@
 """The ready-made sweep: a coherent surface's gap, zenith and verdict over its parameters."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmort.analysis.curves import curves
+from jaxmort.analysis.results import only_where
 from jaxmort.analysis.what_if_defaults import DEFAULTS
 from jaxmort.batch.scenarios import Choices, Crossed, Listed, Scenarios
 from jaxmort.data.mortality import Mortality
@@ -52,8 +52,7 @@ def fitted_base(
         raise InputError(f"The {curve} curve has no {name} to vary. Leave it out, or use the gompertz curve.")
     if last_only:
         last = data.years == np.where(data.present, data.years, data.years[0]).max(axis=1, keepdims=True)
-        cells = {name: getattr(data, name) for name in ("rates", "deaths", "exposures")}
-        data = replace(data, **jax.tree.map(lambda x: np.where(last[:, None, :, None], x, np.nan), cells))
+        data = only_where(data, last)
     fitted = curves(data, curve, fit_ages=fit_ages)
     codes = np.array([data.populations.index(name) for name in fitted.labels["population"]])
     columns = {"population": codes, "year": fitted.labels["year"].to_numpy()}

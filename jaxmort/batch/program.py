@@ -110,14 +110,18 @@ class Program:
             yield
 
 
+def kept_program(fn: Callable[..., Any], example: Any, *static: Any) -> Program:
+    """The program of `fn(item, *static)`, traced once for these shapes: that takes longer than many runs."""
+    leaves, structure = jax.tree.flatten(example)
+    kinds = tuple((x.shape[1:], x.dtype) for x in leaves)
+    return _program(fn, static, structure, kinds, jnp.result_type(float))
+
+
 def map_items(fn: Callable[..., Any], *items: Any) -> Any:
     """`fn` over the first axis of these pytrees, as NumPy arrays, compiled once for any length."""
     items = jax.tree.map(np.asarray, items)
-    leaves, structure = jax.tree.flatten(items)
-    kinds = tuple((x.shape[1:], x.dtype) for x in leaves)
-    identity = _identity(fn)
-    make = _program if identity else _program.__wrapped__
-    program = make(_Function(identity, fn), structure, kinds, jnp.result_type(float))
+    call = _Function(_identity(fn), fn)
+    program = kept_program(call, items) if call.identity else Program(call, items)
     size = program.chunk_size
     starts = range(0, len(jax.tree.leaves(items)[0]), size)
     chunks = (jax.tree.map(lambda x, start=start: x[start : start + size], items) for start in starts)
@@ -128,6 +132,9 @@ def map_items(fn: Callable[..., Any], *items: Any) -> Any:
 class _Function:
     identity: Any
     call: Callable[..., Any] = field(compare=False)
+
+    def __call__(self, item: tuple[Any, ...]) -> Any:
+        return self.call(*item)
 
 
 def _identity(fn: Any) -> Any:
@@ -142,10 +149,16 @@ def _identity(fn: Any) -> Any:
     return None
 
 
-@lru_cache(maxsize=64)
-def _program(fn: _Function, structure: Any, kinds: tuple[Any, ...], precision: np.dtype) -> Program:
+@lru_cache(maxsize=128)
+def _program(
+    fn: Callable[..., Any],
+    static: tuple[Any, ...],
+    structure: Any,
+    kinds: tuple[Any, ...],
+    precision: np.dtype,
+) -> Program:
     example = jax.tree.unflatten(structure, [np.empty((0, *shape), dtype) for shape, dtype in kinds])
-    return Program(lambda item: fn.call(*item), example)
+    return Program(lambda item: fn(item, *static), example)
 
 
 @dataclass(frozen=True)

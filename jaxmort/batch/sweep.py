@@ -72,7 +72,7 @@ def sweep(
     size = _agreed_chunk_size(job, chunk_size)
     reductions = _checked_reductions(job, reduce)
 
-    folder = None if out is None else Folder(Path(out), job)
+    folder = None if out is None else Folder(Path(out).expanduser(), job)
     if folder is not None:
         size = _into_folder(folder, size, resume, overwrite, progress)
     mine = _my_share(range(-(-chosen.size // size)))

@@ -40,9 +40,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if not words:
         parser.print_help()
         return 0
-    if not words[0].startswith("-") and words[0] not in subparsers:
-        parser.error(str(unknown("command", words[0], subparsers)))
-    args = parser.parse_args(words)
+    try:
+        if not words[0].startswith("-") and words[0] not in subparsers:
+            parser.error(str(unknown("command", words[0], subparsers)))
+        args = parser.parse_args(words)
+    except SystemExit as stop:  # Help, or an option that argparse refused.
+        return int(stop.code or 0)
     flags = set(re.findall(r"--[a-z-]+", subparsers[args.command].format_usage()))
 
     def say(kind: str, message: object) -> None:

@@ -1,7 +1,6 @@
 """The options that several commands share, and the data that they select."""
 
 import argparse
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxmort.cli import values
@@ -63,7 +62,9 @@ def add_data(parser: argparse.ArgumentParser, *, optional: bool = False, years: 
 
 def add_out(parser: argparse.ArgumentParser) -> None:
     """`--out FILE`, for a command that gives one table."""
-    parser.add_argument("--out", type=Path, metavar="FILE", help="write the table to a .csv or .parquet file")
+    parser.add_argument(
+        "--out", type=values.table_file, metavar="FILE", help="write the table to a .csv or .parquet file"
+    )
 
 
 def add_method(parser: argparse.ArgumentParser) -> None:
@@ -116,10 +117,7 @@ def add_device(parser: Any) -> None:
 def read(args: argparse.Namespace, **options: Any) -> "Mortality":
     """The populations and ages that the options select, in all years."""
     import jaxmort
-    from jaxmort.output import check_table_path
 
-    if isinstance(getattr(args, "out", None), Path):
-        check_table_path(args.out)  # Before the work, not after it.
     reading = {name: getattr(args, name) for name in ("open_age", *_READING)}
     return jaxmort.read(args.data, args.populations, **reading, **options).select(ages=args.ages)
 

@@ -3,7 +3,10 @@
 import csv
 import math
 from argparse import ArgumentTypeError
+from pathlib import Path
 from typing import NamedTuple
+
+from jaxmort.messages import InputError
 
 _LONGEST_RANGE = 10_000
 
@@ -72,3 +75,25 @@ def axis(text: str) -> list[float] | Evenly:
     if count and number(count[0]) == 0:
         raise ArgumentTypeError(f"{text!r} is empty; COUNT must be at least 1")
     return Evenly(number(first), number(last), positive_integer(count[0]) if count else 0)
+
+
+def new_file(text: str, suffixes: tuple[str, ...] = ()) -> Path:
+    """A file to write. It is checked now, and not after the work."""
+    from jaxmort.output import checked_file  # Late, so that help needs no pandas.
+
+    try:
+        return checked_file(text, suffixes)
+    except InputError as error:
+        raise ArgumentTypeError(str(error)) from None
+
+
+def table_file(text: str) -> Path:
+    """A file to write a table to."""
+    from jaxmort.output import TABLE_SUFFIXES
+
+    return new_file(text, TABLE_SUFFIXES)
+
+
+def figure_file(text: str) -> Path:
+    """A file to write a figure to."""
+    return new_file(text, (".png", ".svg", ".pdf"))

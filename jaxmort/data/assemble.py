@@ -10,7 +10,9 @@ from jaxtyping import Bool, Float, Int
 from jaxmort.data import limits
 from jaxmort.data.block import Block, describe_ages
 from jaxmort.data.labels import Interval, describe_interval
-from jaxmort.data.mortality import SEXES, Cells, Mortality, unmarked_last_width
+from jaxmort.data.long_table import unmarked_last_width
+from jaxmort.data.mortality import SEXES, Cells, Mortality
+from jaxmort.data.regroup import death_rates
 from jaxmort.messages import InputError, listing, note, runs
 
 
@@ -59,10 +61,7 @@ def assemble(blocks: Sequence[Block], last_age_open: bool | None) -> Mortality:
 
 
 def _rates(cells: dict[str, Cells]) -> Cells:
-    if "rates" in cells:
-        return cells["rates"]
-    deaths, exposures = cells["deaths"], cells["exposures"]
-    return np.divide(deaths, exposures, out=np.full(deaths.shape, np.nan), where=exposures > 0)
+    return cells["rates"] if "rates" in cells else death_rates(cells["deaths"], cells["exposures"])
 
 
 def _common_measures(blocks: Sequence[Block]) -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmort.data import limits, open_ages
 from jaxmort.data.labels import Interval, describe_interval
-from jaxmort.data.mortality import unmarked_widths
+from jaxmort.data.long_table import unmarked_widths
 from jaxmort.data.request import Request
 from jaxmort.data.table import Coded, Table
 from jaxmort.messages import InputError

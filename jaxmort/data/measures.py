@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from jaxmort.data.block import Block
 from jaxmort.data.labels import Interval, describe_interval
+from jaxmort.data.regroup import death_rates
 from jaxmort.data.request import Request
 from jaxmort.data.table import Table
 from jaxmort.messages import InputError, note
@@ -43,7 +44,7 @@ def cells_of(
     rates = values["rate"]
     missing = np.full(rates.shape, np.nan)
     deaths, exposures = values.get("deaths", missing), values.get("exposure", missing)
-    counted = np.divide(deaths, exposures, out=missing.copy(), where=exposures > 0)
+    counted = death_rates(deaths, exposures)
     uncounted = np.isnan(deaths + exposures) & ~np.isnan(rates)
     if (differ := np.abs(counted - rates) > 0.01 * counted + 5e-4).any():
         note(

@@ -9,12 +9,10 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxmort.data import regroup
+from jaxmort.data.long_table import long_table
 from jaxmort.messages import InputError, listing, note, runs, unknown
 
 SEXES = ("female", "male", "total")
-YOUNGEST_UNMARKED_OPEN_AGE = 80
-"""A table that does not say whether its last age is open is read as open from this age up."""
-
 Cells = Float[np.ndarray, "population sex year age"]
 
 
@@ -108,8 +106,7 @@ class Mortality:
         deaths, exposures = np.asarray(deaths, float), np.asarray(exposures, float)
         if deaths.shape != exposures.shape:
             raise InputError(f"deaths has shape {deaths.shape} but exposures has {exposures.shape}.")
-        rates = np.divide(deaths, exposures, out=np.full(deaths.shape, np.nan), where=exposures > 0)
-        return cls(rates=rates, deaths=deaths, exposures=exposures, **labels)
+        return cls(rates=regroup.death_rates(deaths, exposures), deaths=deaths, exposures=exposures, **labels)
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, **options: Any) -> "Mortality":
@@ -246,26 +243,7 @@ class Mortality:
         Where those would not read back as the same data, more follow: `age_width`, `period` (its length),
         `span` (the years of it that are covered) and `cohort` (true for data by year of birth).
         """
-        known = ~np.isnan(self.rates).all(axis=3, keepdims=True)
-        p, s, y, a = index = np.nonzero(np.broadcast_to(known, self.rates.shape))
-        columns: dict[str, Any] = {
-            "population": pd.array(self.populations, dtype="str").take(p),
-            "sex": pd.array(self.sexes, dtype="str").take(s),
-            "year": self.years[y],
-            "age": self.ages[a],
-            "deaths": np.nan if self.deaths is None else self.deaths[index],
-            "exposure": np.nan if self.exposures is None else self.exposures[index],
-            "rate": self.rates[index],
-        }
-        if not np.array_equal(self.widths, [*unmarked_widths(self.ages), unmarked_last_width(self.ages)]):
-            columns["age_width"] = self.widths[a]
-        if self.period != 1:
-            columns["period"] = self.period
-        if (self.spans[p, y] != self.period).any():
-            columns["span"] = self.spans[p, y]
-        if self.cohort:
-            columns["cohort"] = True
-        return pd.DataFrame(columns)
+        return long_table(self)
 
     def __repr__(self) -> str:
         last = f"{self.ages[-1]}+" if self.is_open else f"{self.ages[-1] + self.widths[-1] - 1:.0f}"
@@ -274,25 +252,6 @@ class Mortality:
             f"{'cohorts' if self.cohort else 'years'} {runs(self.years, self.period)}; "
             f"ages {self.ages[0]}-{last}; {'rates only' if self.deaths is None else 'deaths and exposures'})"
         )
-
-
-def unmarked_widths(ages: Int[np.ndarray, " age"]) -> Int[np.ndarray, " younger"]:
-    """The widths to assume, for all but the last, where a table gives its age groups by their starts alone.
-
-    They are single ages, unless the starts are those of five- or ten-year groups, which may be finer in
-    childhood. Any other step is a gap.
-    """
-    steps = np.diff(ages)
-    later = steps[ages[:-1] >= 5]
-    usual = later.min() if later.size else 5 if ages.tolist() in ([0, 5], [0, 1, 5]) else 1
-    return np.minimum(steps, usual if usual in (5, 10) and ages[-1] % 5 == 0 else 1)
-
-
-def unmarked_last_width(ages: Int[np.ndarray, " age"]) -> float:
-    """The width to assume for a last age group that a table gives by its start alone."""
-    if ages[-1] >= YOUNGEST_UNMARKED_OPEN_AGE:
-        return np.inf
-    return float(ages[-1] - ages[-2]) if len(ages) > 1 else 1.0
 
 
 def _positions(kind: str, names: str | Sequence[str], known: tuple[str, ...]) -> Int[np.ndarray, " kept"]:

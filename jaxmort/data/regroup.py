@@ -45,7 +45,7 @@ def pool_years(data: "Mortality", period: int, origin: int) -> dict[str, Any]:
     else:
         note("With no deaths and exposures, a period's rate is the mean of its years' rates.")
         weights = data.spans[:, None, :, None]
-        pooled = {"rates": _ratio(add(data.rates * weights), add(weights))}
+        pooled = {"rates": death_rates(add(data.rates * weights), add(weights))}
     return pooled | {"years": years, "period": period, "spans": spans}
 
 
@@ -62,7 +62,7 @@ def pool_ages(data: "Mortality", ages: str | Sequence[int] | None, open_age: int
     else:
         note("With no deaths and exposures, rates are pooled over ages by life-table person-years.")
         lived = _person_years_within_groups(data, first)
-        pooled = {"rates": _ratio(add(np.nan_to_num(data.rates) * lived), add(lived))}
+        pooled = {"rates": death_rates(add(np.nan_to_num(data.rates) * lived), add(lived))}
     return pooled | {"ages": starts, "widths": add(data.widths)}
 
 
@@ -104,8 +104,9 @@ def _person_years_within_groups(data: "Mortality", first: Int[np.ndarray, " grou
 
 def _summed(deaths: Any, exposures: Any, add: Callable[[Any], Any]) -> dict[str, Any]:
     deaths, exposures = add(deaths), add(exposures)
-    return {"deaths": deaths, "exposures": exposures, "rates": _ratio(deaths, exposures)}
+    return {"deaths": deaths, "exposures": exposures, "rates": death_rates(deaths, exposures)}
 
 
-def _ratio(top: Any, bottom: Any) -> Any:
-    return np.divide(top, bottom, out=np.full(top.shape, np.nan), where=bottom > 0)
+def death_rates(deaths: Any, exposures: Any) -> Any:
+    """Deaths over exposure; NaN where there is no exposure."""
+    return np.divide(deaths, exposures, out=np.full(deaths.shape, np.nan), where=exposures > 0)

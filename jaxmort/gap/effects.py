@@ -1,6 +1,5 @@
 """The change in a gap between two life expectancies, by age, as a ratio effect and a level effect."""
 
-import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmort.gap.path import Batch, Nodes, Path, along, common_batch, integrate, log_path, node_sums
+from jaxmort.lifetable.recurrence import through_interval
 from jaxmort.lifetable.table import checked_rates
 from jaxmort.numerics.arrays import polynomial, refuse
-from jaxmort.numerics.special import mean_survival
 
 ByAge = Float[Array, "*batch age"]
 Rates = Float[ArrayLike, "*batch age"]
@@ -82,9 +81,7 @@ def _expectancy_along(path: Path, s: Nodes, widths: tuple[float, ...]) -> tuple[
     def backward(later: Nodes, group: tuple[Path, Array]) -> tuple[Nodes, tuple[Nodes, Nodes]]:
         (rate, velocity), width = along(group[0], s), group[1]
         hazard = rate * width
-        mean = mean_survival(hazard)
-        # Below rounding, the difference is noise, which a huge hazard would multiply.
-        survive, small = jnp.where(hazard > -math.log(eps), 0, 1 - hazard * mean), hazard < eps**0.2
+        (mean, survive), small = through_interval(hazard), hazard < eps**0.2
         series = polynomial([-1 / 2, 1 / 3, -1 / 8, 1 / 30], hazard)
         slope = jnp.where(small, series, (survive - mean) / jnp.where(small, 1, hazard))
         return width * mean + survive * later, (survive, velocity * width * (width * slope - survive * later))

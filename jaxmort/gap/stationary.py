@@ -82,13 +82,14 @@ def refine(
 ) -> tuple[Scalar, SexGap, Bool[Array, ""]]:
     """The stationary point before `found.times[index]`, the gap there, and whether the search converged."""
     before, after, rising = found.since[index], found.times[index], found.turn[index] > 0
-    t, converged = bracketed_root(
-        lambda t: difference(*expectancies(t))[1:3],
+    root = bracketed_root(
+        lambda t: difference(*expectancies(t)).theta_dot,
         jnp.where(rising, before, after),
         jnp.where(rising, after, before),
+        with_slope=lambda t: difference(*expectancies(t))[1:3],
         wanted=wanted,
     )
-    return t, difference(*expectancies(t)), converged
+    return root.x, difference(*expectancies(root.x)), root.converged
 
 
 def stationary_points(expectancies: Expectancies, found: Scan) -> tuple[StationaryPoints, Bool[Array, ""]]:

@@ -5,12 +5,14 @@ textbook's cumulative sum. On a GPU each step of a loop is a kernel launch, and 
 minutes to compile, so there the same sums are taken from `cumulative.py`.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -53,6 +55,13 @@ def expectancies(lived: ByAge, survive: ByAge) -> ByAge:
     return lax.platform_dependent(lived, survive, cpu=scanned, default=cumulative.expectancies)
 
 
+def through_interval(hazard: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """For an interval with this total hazard, held constant: the share of it lived, and p."""
+    mean = mean_survival(hazard)
+    # Below rounding the difference is noise, which a derivative would multiply by the huge hazard.
+    return mean, jnp.where(hazard > -math.log(jnp.finfo(hazard.dtype).eps), 0, 1 - hazard * mean)
+
+
 def stepwise_expectancy(rates: ByAge, widths: ByAge, beyond: Scalar | float = 0.0) -> Scalar:
     """Life expectancy under a constant hazard in each finite interval, with `beyond` left after the last.
 
@@ -60,15 +69,21 @@ def stepwise_expectancy(rates: ByAge, widths: ByAge, beyond: Scalar | float = 0.
     """
 
     def step(later: Scalar, interval: tuple[Scalar, Scalar]) -> tuple[Scalar, None]:
-        hazard = interval[0] * interval[1]
-        mean = mean_survival(hazard)
-        return interval[1] * mean + (1 - hazard * mean) * later, None
+        mean, survive = through_interval(interval[0] * interval[1])
+        return interval[1] * mean + survive * later, None
 
     def scanned(rates: ByAge, widths: ByAge, beyond: Scalar) -> Scalar:
         return _backwards(step, beyond, (rates, widths))[0]
 
     arguments = (rates, widths, jnp.asarray(beyond, rates.dtype))
     return lax.platform_dependent(*arguments, cpu=scanned, default=cumulative.expectancy)
+
+
+def grouped_expectancy(rates: ByAge, widths: tuple[float, ...]) -> Scalar:
+    """`stepwise_expectancy` of age groups whose last may be open, and then closes with 1 / m."""
+    closed = int(np.isfinite(widths).sum())
+    beyond = 1 / rates[-1] if closed < len(widths) else 0.0
+    return stepwise_expectancy(rates[:closed], jnp.asarray(widths[:closed], rates.dtype), beyond)
 
 
 def plain_improved_expectancy(rates: ByAge, widths: ByAge, improvement: Scalar) -> Expectancy:
@@ -89,9 +104,8 @@ def improved_expectancy(rates: ByAge, widths: ByAge, improvement: Scalar) -> Exp
         zeroth, first, second = later
         total, width = interval
         hazard = total * scale
-        mean = mean_survival(hazard)
-        # A huge hazard would magnify what rounding leaves of the chance of survival.
-        lived, survive = width * mean, jnp.where(hazard > 50, 0, 1 - hazard * mean)
+        mean, survive = through_interval(hazard)
+        lived = width * mean
         shifted = hazard * zeroth + (first - width)
         return (
             lived + survive * zeroth,

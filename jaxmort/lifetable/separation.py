@@ -2,13 +2,13 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmort.numerics.arrays import polynomial
 
 METHODS = ("constant", "hmd", "un")
 ByAge = Float[Array, " age"]
-Scalar = Float[Array, ""]
+Values = Float[Array, "*shape"]
 
 # Andreev and Kingkade (2015): (upper limit of m0, intercept, slope), then the value above the last limit.
 _INFANT = {
@@ -17,8 +17,8 @@ _INFANT = {
 }
 _MALE_SHARE_OF_BIRTHS = 1.05 / 2.05
 # Coale and Demeny for ages 1-4, in m0: intercept, slope, and the value from m0 = 0.107 up.
-CHILD = {"female": (1.522, -1.518, 1.361), "male": (1.651, -2.816, 1.352), "total": (1.5865, -2.167, 1.3565)}
-SEXES = tuple(CHILD)
+_CHILD = {"female": (1.522, -1.518, 1.361), "male": (1.651, -2.816, 1.352), "total": (1.5865, -2.167, 1.3565)}
+SEXES = tuple(_CHILD)
 
 
 def separation(rates: ByAge, ages: np.ndarray, widths: np.ndarray, method: str, sex: str) -> ByAge:
@@ -31,13 +31,17 @@ def separation(rates: ByAge, ages: np.ndarray, widths: np.ndarray, method: str, 
     constant = n * _constant_hazard_share(n * rates)
     if method == "constant":
         return constant
-    a = _greville(rates, ages, widths) if method == "un" else n / 2
+    a = _of_groups(rates, ages, widths) if method == "un" else n / 2
     if ages[0] == 0 and widths[0] == 1:
         a = a.at[0].set(infant_separation(rates[0], sex))
         if len(ages) > 1 and widths[1] == 4:
-            intercept, slope, high = CHILD[sex]
-            a = a.at[1].set(jnp.where(rates[0] < 0.107, intercept + slope * rates[0], high))
-    return jnp.where((a > 0) & (a < n) & (a * rates < 1), a, constant)
+            a = a.at[1].set(child_separation(rates[0], sex))
+    return jnp.where(is_possible(a, rates, n), a, constant)
+
+
+def is_possible(a: Values, m: Values, n: Values | float) -> Bool[Array, "*shape"]:
+    """Whether a(x) lies inside its interval and gives a q(x) below 1."""
+    return (a > 0) & (a < n) & (a * m < 1)
 
 
 def _constant_hazard_share(h: ByAge) -> ByAge:
@@ -48,7 +52,8 @@ def _constant_hazard_share(h: ByAge) -> ByAge:
     return jnp.where(small, 0.5 - near * series, 1 / far + jnp.exp(-far) / jnp.expm1(-far))
 
 
-def infant_separation(m0: Scalar, sex: str) -> Scalar:
+def infant_separation(m0: Values, sex: str) -> Values:
+    """a(0), from the infant death rate."""
     if sex == "total":
         return _MALE_SHARE_OF_BIRTHS * infant_separation(m0, "male") + (
             1 - _MALE_SHARE_OF_BIRTHS
@@ -60,11 +65,24 @@ def infant_separation(m0: Scalar, sex: str) -> Scalar:
     return a
 
 
-def _greville(rates: ByAge, ages: np.ndarray, widths: np.ndarray) -> ByAge:
-    """n/2 - n^2/12 (m - k) for groups from age 15, at least 0.97 from 45; n/2 for the rest.
+def child_separation(m0: Values, sex: str) -> Values:
+    """a(x) of the ages 1-4, from the infant death rate."""
+    intercept, slope, high = _CHILD[sex]
+    return jnp.where(m0 < 0.107, intercept + slope * m0, high)
 
-    k is the slope of log m between a group's two neighbours. A group at either end of the closed ones
-    takes the k of the group beside it, and k is 0 beside a zero rate.
+
+def greville(m: Values, k: Values, n: Values | float, age: ArrayLike) -> Values:
+    """n/2 - n^2/12 (m - k) from age 15, and at least 0.97 from 45; n/2 below 15. k is the slope of log m."""
+    a = n / 2 - jnp.where(jnp.greater_equal(age, 15), n * n / 12, 0) * (m - k)
+    least = jnp.where(jnp.greater_equal(age, 45), 0.97, -jnp.inf)
+    return jnp.where(a < least, least, a)
+
+
+def _of_groups(rates: ByAge, ages: np.ndarray, widths: np.ndarray) -> ByAge:
+    """`greville` for groups, and n/2 for single ages.
+
+    k is taken between a group's two neighbours. A group at either end of the closed ones takes
+    the k of the group beside it, and k is 0 beside a zero rate.
     """
     closed = int(np.isfinite(widths).sum())
     n = np.where(np.isinf(widths), 1, widths)
@@ -76,6 +94,4 @@ def _greville(rates: ByAge, ages: np.ndarray, widths: np.ndarray) -> ByAge:
     usable = (before > 0) & (after > 0)
     distance = jnp.asarray((ages + n / 2)[centre + 1] - (ages + n / 2)[centre - 1], rates.dtype)
     k = jnp.log(jnp.where(usable, after, 1) / jnp.where(usable, before, 1)) / distance
-    a = half - half**2 / 3 * (rates - k)
-    a = jnp.where(ages >= 45, jnp.maximum(a, 0.97), a)
-    return jnp.where((ages >= 15) & (n > 1), a, half)
+    return greville(rates, k, 2 * half, np.where(n > 1, ages, 0))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmort.lifetable.recurrence import expectancies, stepwise_expectancy
+from jaxmort.lifetable.recurrence import expectancies, grouped_expectancy
 from jaxmort.lifetable.separation import METHODS, SEXES, separation
 from jaxmort.messages import InputError, unknown
 from jaxmort.numerics.arrays import refuse
@@ -134,10 +134,7 @@ def checked_rates(rates: Any, widths: Any, first_age: float, method: str, sex: s
 def _expectancy_of_one(rates: ByAge, rules: _Rules) -> Float[Array, ""]:
     if rules.method != "constant":
         return _table_of_one(rates, rules, 1).ex[0]
-    widths = jnp.asarray(rules.widths, rates.dtype)
-    if np.isinf(rules.widths[-1]):
-        return stepwise_expectancy(rates[:-1], widths[:-1], 1 / rates[-1])
-    return stepwise_expectancy(rates, widths)
+    return grouped_expectancy(rates, rules.widths)
 
 
 def _table_of_one(rates: ByAge, rules: _Rules, radix: float) -> LifeTable:

@@ -1,15 +1,15 @@
 """The skew-normal age-period-cohort model's maximum likelihood, and its posterior as a NumPyro model."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmort.models.apc_surface import RatioSurface, Vector
+from jaxmort.numerics.damped import damped_newton
 from jaxmort.numerics.minimise import Matrix, restrict
 from jaxmort.numerics.status import Status, first_failure
 
@@ -17,7 +17,6 @@ from jaxmort.numerics.status import Status, first_failure
 LARGEST_SHAPE = 50.0
 # The shape at the oldest age in each search. The first holds it there, to give the others their start.
 _STARTS = (0.0, 0.3, -0.3, 8.0)
-_MOST_STEPS = 200
 
 
 class Peak(NamedTuple):
@@ -68,7 +67,7 @@ def peak(surface: RatioSurface, adjusted: Bool[Any, ""]) -> Peak:
 
     def search(normal: Vector, shape: Array) -> tuple[Vector, tuple[Array, ...]]:
         start = normal.at[-1].set(shape / surface.ages[-1])
-        vector, *rest = _damped_newton(loss, expansion, start, free & ~(shapes & (shape == 0)))
+        vector, *rest = damped_newton(loss, expansion, start, free & ~(shapes & (shape == 0)))
         return jnp.where(shape == 0, vector, normal), (vector, *rest, excess(vector).any())
 
     found = lax.scan(search, _first_guess(surface), jnp.asarray(_STARTS, dtype))[1]
@@ -95,45 +94,6 @@ def _first_guess(surface: RatioSurface) -> Vector:
         .set(jnp.append(means[0], means - means[0]))
     )
     return jnp.where(surface.free(), vector.at[-4:-2].set(gamma), 0)
-
-
-def _damped_newton(
-    loss: Callable[[Vector], Array],
-    expansion: Callable[[Vector], tuple[Array, Vector, Matrix]],
-    start: Vector,
-    free: Bool[Array, " parameter"],
-) -> tuple[Vector, Array, Matrix, Array]:
-    """The minimum, its loss and Hessian, and whether it was reached, by Levenberg and Marquardt's steps.
-
-    The loss is far from convex in the shape, where scoring with the expected information only creeps.
-    """
-    tolerance = float(jnp.finfo(start.dtype).eps) ** 0.75
-
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        vector, _, _, _, damping, count = state
-        value, gradient, hessian = expansion(vector)
-        gradient, hessian = jnp.where(free, gradient, 0), restrict(hessian, free)
-        noise = tolerance * (1e3 + jnp.abs(value))
-
-        def attempt(tried: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
-            damping = tried[0] * 5
-            lower = jnp.linalg.cholesky(hessian + damping * jnp.diag(jnp.abs(jnp.diag(hessian)) + 1e-6))
-            moved = vector - cho_solve((lower, True), gradient)
-            return damping, moved, loss(moved)
-
-        damping, moved, reached = lax.while_loop(
-            lambda tried: ~(tried[2] <= value + noise) & (tried[0] < 1e6),
-            attempt,
-            (jnp.maximum(damping / 125, 1e-12), vector, jnp.full_like(value, jnp.inf)),
-        )
-        better = reached <= value + noise
-        done = better & (value - reached <= noise) & (damping < 1e-6)
-        count = jnp.where(better, count + 1, _MOST_STEPS)
-        return jnp.where(better, moved, vector), value, hessian, done, damping, count
-
-    zero = jnp.zeros((), start.dtype)
-    state = (start, zero, jnp.diag(start), jnp.array(False), zero + 1e-4, 0)
-    return lax.while_loop(lambda state: ~state[3] & (state[5] < _MOST_STEPS), step, state)[:4]
 
 
 def posterior(surface: RatioSurface, centre: Vector, root: Matrix) -> None:

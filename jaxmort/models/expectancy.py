@@ -31,7 +31,7 @@ class History(NamedTuple):
     expectancies: Float[np.ndarray, "population sex year"]
 
 
-class Outlook(NamedTuple):
+class Prediction(NamedTuple):
     """Forecasts of life expectancy from the jump-off (step 0) on. The bounds are NaN without paths.
 
     The series are the sexes and then, if there are females and males, the gap between them.
@@ -49,5 +49,5 @@ class ExpectancyModel(eqx.Module):
     name: ClassVar[str]
 
     @abc.abstractmethod
-    def outlook(self, history: History, settings: Settings) -> Outlook:
+    def predict(self, history: History, settings: Settings) -> Prediction:
         """Fit the history and forecast each of its populations."""

@@ -141,10 +141,5 @@ def _nearest_root(
     i = jnp.argmin(jnp.where(crosses, jnp.abs(crossing - start), jnp.inf))
     rising = left[i] < right[i]
     wanted &= crosses.any()
-    root, found = bracketed_root(
-        lambda k: jax.jvp(fn, (k,), (jnp.ones_like(k),)),
-        points[i + ~rising],
-        points[i + rising],
-        wanted=wanted,
-    )
-    return jnp.where(wanted & found, root, start), wanted & found
+    root = bracketed_root(fn, points[i + ~rising], points[i + rising], wanted=wanted)
+    return jnp.where(wanted & root.converged, root.x, start), wanted & root.converged

@@ -16,6 +16,7 @@ from jaxmort.models.protocol import Needs, Terms
 from jaxmort.models.smoothing import Surface, smoothed
 from jaxmort.models.terms import Factors, own_sex
 from jaxmort.models.window import Window
+from jaxmort.numerics.linalg import inverse_root
 from jaxmort.numerics.mixing import verdict
 from jaxmort.numerics.sampling import Nuts, sample_traced
 
@@ -140,24 +141,13 @@ class Evidence(NamedTuple):
         """With the scores integrated out, up to a constant."""
         precision, pull = self.given(variances)
         # Written so that the value and the gradient are exact with the elimination held fixed.
-        whiten = _inverse_root(jax.lax.stop_gradient(precision))
+        whiten = inverse_root(jax.lax.stop_gradient(precision))
         inverse = whiten.T @ whiten
         off = inverse @ jax.lax.stop_gradient(pull)
         explained = 2 * jnp.sum(off * pull) - jnp.sum(precision * (off @ off.T))
         log_determinant = jnp.sum(inverse * precision) - len(whiten) - 2 * jnp.log(jnp.diag(whiten)).sum()
         alone = jnp.sum(self.counts * jnp.log(variances) + self.sums_of_squares() / variances)
         return (explained - alone - self.counts[0] * log_determinant) / 2
-
-
-def _inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The inverse of the Cholesky factor. LAPACK's threads take far longer over so small a matrix."""
-
-    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
-        row = rest[k] * jax.lax.rsqrt(rest[k, k])
-        return rest - jnp.outer(row[: len(matrix)], row), row[len(matrix) :]
-
-    beside = jnp.concatenate([matrix, jnp.eye(len(matrix), dtype=matrix.dtype)], axis=1)
-    return jax.lax.scan(eliminate, beside, jnp.arange(len(matrix)))[1]
 
 
 def variance_model(evidence: Evidence) -> None:
@@ -187,7 +177,7 @@ def _predictive(
     def one(item: tuple[Array, Array, Array]) -> Array:
         variances, year, normal = item
         precision, pull = evidence.given(variances)
-        whiten = _inverse_root(precision)
+        whiten = inverse_root(precision)
         off = (whiten @ pull[:, year] + normal[: len(whiten)]) @ whiten
         errors = jnp.sqrt(variances[-2:, None]) * normal[len(whiten) :].reshape(2, -1)
         return jnp.tensordot(off, loadings, 1) + errors + (window.log_rates - curves)[:, year]

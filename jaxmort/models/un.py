@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmort.checks import checked_seed, whole_number
 from jaxmort.messages import listing, note
 from jaxmort.models import double_logistic, e0_gap
-from jaxmort.models.expectancy import ExpectancyModel, History, Outlook, Settings
+from jaxmort.models.expectancy import ExpectancyModel, History, Prediction, Settings
 from jaxmort.models.five_years import Periods, annual_weights, five_year_periods
 from jaxmort.numerics.mixing import Diagnostics, diagnose
 from jaxmort.numerics.sampling import Chains, Nuts, sample
@@ -68,7 +68,7 @@ class Posterior(NamedTuple):
         values = values if annual is None else values @ annual
         return values if len(values) == 1 else np.concatenate([values, values[:1] - values[1:]])
 
-    def outlook(self, settings: Settings) -> Outlook:
+    def predict(self, settings: Settings) -> Prediction:
         """The medians and central intervals of the series of `paths`."""
         drawn, tail = (
             settings._replace(paths=settings.paths or _PATHS_FOR_A_MEDIAN),
@@ -80,7 +80,7 @@ class Posterior(NamedTuple):
             found[:, p] = np.quantile(self.paths(p, drawn), [0.5, tail, 1 - tail], axis=1)
         if not settings.paths:
             found[1:] = np.nan
-        return Outlook(found[0], found[1], found[2], status)
+        return Prediction(found[0], found[1], found[2], status)
 
 
 class UnitedNations(ExpectancyModel):
@@ -104,7 +104,7 @@ class UnitedNations(ExpectancyModel):
         """How each of the two models is sampled."""
         return Nuts(self.chains, self.warmup, self.draws, acceptance=0.9, depth=8)
 
-    def outlook(self, history: History, settings: Settings) -> Outlook:
+    def predict(self, history: History, settings: Settings) -> Prediction:
         """Fit the history, and give the medians of the paths."""
         if settings.errors != "normal" or not settings.drift_uncertainty:
             note(
@@ -113,11 +113,13 @@ class UnitedNations(ExpectancyModel):
         series = [*history.sexes, *(["gap"] if {"female", "male"} <= set(history.sexes) else [])]
         found = np.full((3, len(history.populations), len(series), settings.steps + 1), np.nan)
         if (posterior := sample_posterior(self, history, settings.seed)) is None:
-            return Outlook(found[0], found[1], found[2], np.full(len(history.populations), Status.TOO_SHORT))
-        *values, status = posterior.outlook(settings)
+            return Prediction(
+                found[0], found[1], found[2], np.full(len(history.populations), Status.TOO_SHORT)
+            )
+        *values, status = posterior.predict(settings)
         found[:, :, [series.index(name) for name in ("female", "male", "gap") if name in series]] = values
         status = np.where(posterior.periods.jump_offs == history.years[-1], status, Status.NO_DATA)
-        return Outlook(found[0], found[1], found[2], status)
+        return Prediction(found[0], found[1], found[2], status)
 
 
 def sample_posterior(

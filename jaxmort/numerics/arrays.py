@@ -45,3 +45,9 @@ def polynomial(coefficients: Any, x: Float[Array, "*shape"]) -> Float[Array, "*s
     for coefficient in coefficients[-2::-1]:
         total = total * x + float(coefficient)
     return total
+
+
+def inner(left: Float[Array, "term ..."], right: Float[Array, "term ..."]) -> Float[Array, "..."]:
+    """The sum of products over the first axis, written out so that XLA fuses it with its neighbours."""
+    products = left * right
+    return sum((products[i] for i in range(1, len(products))), products[0])

@@ -1,57 +1,91 @@
-"""A root of a scalar function inside a bracket."""
+"""A root of a function of one number, inside a bracket."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-Scalar = Float[Array, ""]
+Lanes = Float[Array, "*lane"]
+
+
+class Root(NamedTuple):
+    """Where a search ended.
+
+    Attributes:
+        miss: 0 after a last Newton step. Otherwise the function's last value, which is not small if the
+            bracket closed on a jump or on one of its ends.
+        slope: at the last point that was tried.
+    """
+
+    x: Lanes
+    converged: Bool[Array, "*lane"]
+    miss: Lanes
+    slope: Lanes
+
+
+class _Search(NamedTuple):
+    x: Lanes
+    below: Lanes
+    above: Lanes
+    move: Lanes
+    miss: Lanes
+    slope: Lanes
+    done: Bool[Array, "*lane"]
 
 
 def bracketed_root(
-    value_and_slope: Callable[[Scalar], tuple[Scalar, Scalar]],
-    negative: Scalar,
-    positive: Scalar,
+    fn: Callable[[Lanes], Lanes],
+    negative: Lanes,
+    positive: Lanes,
     *,
+    with_slope: Callable[[Lanes], tuple[Lanes, Lanes]] | None = None,
+    start: Lanes | None = None,
     wanted: ArrayLike = True,
+    tolerance: float | None = None,
     max_steps: int = 64,
-) -> tuple[Scalar, Bool[Array, ""]]:
-    """Where the function is zero, and whether that was reached. Differentiated implicitly.
+) -> Root:
+    """Where `fn` is zero, for one problem or for independent ones in an array. Differentiated implicitly.
 
     Newton steps, with bisection whenever one would leave the bracket or shrinks too slowly.
 
     Args:
         negative, positive: points at which the function has that sign, in either order.
+        with_slope: a quicker way than autodiff to the function and its derivative.
+        start: by default the middle.
         wanted: False skips the search, so that an item with no bracket does not hold up its batch.
+        tolerance: a Newton step this short is the last, and leaves an error of about its own square.
     """
-    negative, positive = lax.stop_gradient((negative, positive))
-    eps = float(jnp.finfo(negative.dtype).eps)
-    width = jnp.abs(positive - negative)
+    middle = (negative + positive) / 2
+    negative, positive, start = lax.stop_gradient((negative, positive, middle if start is None else start))
+    eps, width = float(jnp.finfo(start.dtype).eps), jnp.abs(positive - negative)
+    last_step = eps**0.5 * width if tolerance is None else tolerance
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, below, above, last_move, _, count = state
-        value, slope = value_and_slope(x)
-        below, above = jnp.where(value < 0, x, below), jnp.where(value < 0, above, x)
+    def step(state: tuple[_Search, Any]) -> tuple[_Search, Any]:
+        old, count = state
+        x = old.x
+        value, slope = with_slope(x) if with_slope else jax.jvp(fn, (x,), (jnp.ones_like(x),))
+        below, above = jnp.where(value < 0, x, old.below), jnp.where(value < 0, old.above, x)
         newton = x - value / slope
-        sound = ((newton - below) * (newton - above) <= 0) & (jnp.abs(newton - x) <= 0.75 * last_move)
-        new = jnp.where(value == 0, x, jnp.where(sound, newton, (below + above) / 2))
-        move = jnp.abs(new - x)
-        # A Newton step leaves an error of about its own square.
-        done = move <= jnp.where(sound, eps**0.5, 16 * eps) * width + 4 * eps * jnp.abs(x)
-        return new, below, above, move, done, count + 1
+        sound = ((newton - below) * (newton - above) <= 0) & (jnp.abs(newton - x) <= 0.75 * old.move)
+        moved = jnp.where((value == 0) | jnp.isnan(value), x, jnp.where(sound, newton, (below + above) / 2))
+        move = jnp.abs(moved - x)
+        done = ~(move > jnp.where(sound, last_step, 16 * eps * width) + 4 * eps * jnp.abs(x))
+        new = _Search(moved, below, above, move, jnp.where(sound, 0, value), slope, done)
+        return jax.tree.map(lambda a, b: jnp.where(old.done, a, b), old, new) if x.ndim else new, count + 1
 
-    def solve(_: Any, start: Scalar) -> tuple[Scalar, Scalar]:
-        state = (start, negative, positive, width, ~jnp.asarray(wanted), 0)
-        x, *_, done, _ = lax.while_loop(lambda s: ~s[4] & (s[5] < max_steps), step, state)
-        return x, done.astype(x.dtype)  # custom_root cannot carry a boolean through autodiff.
+    def solve(_: Any, start: Lanes) -> tuple[Lanes, tuple[Lanes, ...]]:
+        zero, skipped = jnp.zeros_like(start), jnp.broadcast_to(~jnp.asarray(wanted), start.shape)
+        first = _Search(start, negative, positive, width, zero, zero + 1, skipped)
+        last, _ = lax.while_loop(lambda s: ~s[0].done.all() & (s[1] < max_steps), step, (first, 0))
+        # custom_root cannot carry a boolean through autodiff.
+        return last.x, (last.done.astype(start.dtype), last.miss, last.slope)
 
-    def divide(linear: Callable[[Scalar], Scalar], y: Scalar) -> Scalar:
+    def divide(linear: Callable[[Lanes], Lanes], y: Lanes) -> Lanes:
         slope = linear(jnp.ones_like(y))
-        return y / jnp.where(slope == 0, 1, slope)
+        return y / jnp.where(jnp.abs(slope) > 0, slope, 1)
 
-    root, done = lax.custom_root(
-        lambda x: value_and_slope(x)[0], (negative + positive) / 2, solve, divide, has_aux=True
-    )
-    return root, done > 0
+    x, (done, miss, slope) = lax.custom_root(fn, start, solve, divide, has_aux=True)
+    return Root(x, (done > 0) & ~jnp.isnan(miss), miss, slope)

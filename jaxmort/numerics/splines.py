@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.interpolate import BSpline
+from scipy.optimize import brentq
 
 from jaxmort.numerics.linalg import positive_inverse
 from jaxmort.numerics.quadrature import gauss_legendre
@@ -77,7 +78,16 @@ def smooth(
     below, above = grid[best] - 1, grid[best] + 1
     at_ends = jax.vmap(slope)(jnp.stack([below, above]))
     inside = (at_ends[0] < 0) & (at_ends[1] > 0)
-    exact, _ = bracketed_root(
-        lambda p: jax.jvp(slope, (p,), (jnp.ones_like(p),)), below, above, wanted=inside
-    )
+    exact = bracketed_root(slope, below, above, wanted=inside).x
     return solve(jnp.where(inside, exact, grid[best]))[0]
+
+
+@cache
+def smoother(count: int, freedom: float) -> Float[np.ndarray, "count count"]:
+    """The matrix of the cubic smoothing spline through equally spaced points, whose trace is `freedom`."""
+    second = np.diff(np.eye(count), 2, axis=0)
+    overlap = (4 * np.eye(count - 2) + np.eye(count - 2, k=1) + np.eye(count - 2, k=-1)) / 6
+    roughness, vectors = np.linalg.eigh(second.T @ np.linalg.solve(overlap, second))
+    roughness[:2] = 0  # Straight lines.
+    penalty = np.exp(brentq(lambda p: np.sum(1 / (1 + np.exp(p) * roughness)) - freedom, -30, 30))
+    return vectors / (1 + penalty * roughness) @ vectors.T

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.theta import Trajectory
+from jaxmort.messages import InputError, listing
 from jaxmort.plots import style
 
 Point = tuple[float, float]
@@ -119,3 +120,11 @@ def _isolated(values: Float[np.ndarray, " point"]) -> list[int]:
     """The points with no neighbour, which a line alone would not show."""
     known = np.pad(np.isfinite(values), 1)
     return np.flatnonzero(known[1:-1] & ~known[:-2] & ~known[2:]).tolist()
+
+
+def chosen(data: Mortality, population: str | None) -> str:
+    """The name of the one population that a figure shows."""
+    names = data.select(populations=population).populations
+    if len(names) > 1:
+        raise InputError(f"This figure shows one population. Set population= to one of {listing(names)}.")
+    return names[0]

@@ -19,6 +19,7 @@ from jaxmort.messages import InputError, Note, listing, unknown
 from jaxmort.models.registry import name_of
 from jaxmort.numerics.status import MEANINGS, Status
 from jaxmort.plots import style
+from jaxmort.plots.draw import chosen
 
 VALUES = ("life_expectancy", "gap", "rate")
 INNER_LEVEL = 50
@@ -134,14 +135,6 @@ def check_fitted(one: Fit | Forecast) -> None:
     if status := int(np.asarray(one.estimate.status)[0]):
         name, model = one.data.populations[0], name_of(one.model)
         raise InputError(f"{name} has no {model} fit to draw: {MEANINGS[Status(status)]}.")
-
-
-def chosen(data: Mortality, population: str | None) -> str:
-    """The name of the one population that a figure shows."""
-    names = data.select(populations=population).populations
-    if len(names) > 1:
-        raise InputError(f"This figure shows one population. Set population= to one of {listing(names)}.")
-    return names[0]
 
 
 def _by_level(forecast: Forecast, inner: bool) -> list[Forecast]:

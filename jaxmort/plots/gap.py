@@ -15,11 +15,11 @@ from jaxmort.gap.stationary import zenith
 from jaxmort.gap.surfaces import AnySurface, CoherentSurface
 from jaxmort.gap.theta import sex_gap, trajectory
 from jaxmort.laws.schedule import Schedule
-from jaxmort.messages import InputError, listing, note
+from jaxmort.messages import InputError, note
 from jaxmort.numerics.batching import batch_shape
 from jaxmort.numerics.status import MEANINGS, Status
 from jaxmort.plots import style
-from jaxmort.plots.draw import dated, draw_curves, draw_gap, draw_trajectory
+from jaxmort.plots.draw import chosen, dated, draw_curves, draw_gap, draw_trajectory
 from jaxmort.plots.heat_map import column_label, draw_heat_map, pivot
 
 
@@ -132,11 +132,7 @@ def _fitted(
     data: Mortality, curve: str, population: str | None, year: int | None, fit_ages: Iterable[int] | None
 ) -> tuple[Mortality, str, int, Schedule, Schedule]:
     """One population's data and name, the year, and that year's curves."""
-    if population is None and len(checked(data).populations) > 1:
-        raise InputError(
-            f"This figure shows one population. Set population= to one of {listing(data.populations)}."
-        )
-    data = checked(data).select(populations=population)
+    data = checked(data).select(populations=chosen(data, population))
     if isinstance(year, Iterable):
         raise InputError(f"This figure shows one year, not {year!r}.")
     year = int(data.years[-1]) if year is None else year

@@ -10,7 +10,8 @@ from jaxmort.analysis.fit import Fit
 from jaxmort.messages import InputError, unknown
 from jaxmort.models.registry import name_of
 from jaxmort.plots import style
-from jaxmort.plots.forecast import check_fitted, chosen
+from jaxmort.plots.draw import chosen
+from jaxmort.plots.forecast import check_fitted
 
 _AXES = {"age": "Age (years)", "year": "Year", "cohort": "Year of birth"}
 _MOST_COLUMNS, _PANEL = 5, (3.0, 2.5)

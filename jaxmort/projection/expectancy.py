@@ -1,7 +1,7 @@
 """Life expectancy at birth along log m(x) = max(base(x) - k pattern(x), floor(x)).
 
-The life table is `life_table`'s `un`, of the age groups that the grid shows. It is written here as one
-pass over log rates, in which Greville's formula needs no logarithm and no column is stored. The last axis
+The life table is `life_table`'s `un`, of the age groups that the grid shows. Its rules are applied here in
+one pass over log rates, in which Greville's formula needs no logarithm and no column is stored. The last axis
 counts the schedules, so that they fill the vector lanes; inside a loop, `vmap` would put them first.
 """
 
@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmort.lifetable.separation import CHILD, infant_separation
-from jaxmort.projection.grid import Grid
+from jaxmort.lifetable.separation import child_separation, greville, infant_separation, is_possible
+from jaxmort.projection.grid import AgeGrid
 
 Lanes = Float[Array, " lane"]
 Schedules = Float[Array, "age lane"]
@@ -41,40 +41,38 @@ class Family(NamedTuple):
         return jnp.where(free < floor, floor, free)
 
 
-def at_open_age(family: Family, k: Lanes, grid: Grid, step: Step | None = None) -> Lanes:
+def at_open_age(family: Family, k: Lanes, grid: AgeGrid, step: Step | None = None) -> Lanes:
     """Life expectancy at the last age shown: one over its pooled rate."""
     last = len(grid.ages) - 1
     e = jnp.exp(-family.log_rates(k, last))
     return _descend(e, family, k, grid, (last, grid.shown - 1), step or any_rate)
 
 
-def at_birth(family: Family, k: Lanes, male: Bool[Array, ""], grid: Grid, step: Step) -> Lanes:
+def at_birth(family: Family, k: Lanes, male: Bool[Array, ""], grid: AgeGrid, step: Step) -> Lanes:
     """e0 of each schedule."""
     e = _descend(
         at_open_age(family, k, grid, step), family, k, grid, (grid.shown - 1, 1 + grid.abridged), step
     )
     m0 = jnp.exp(family.log_rates(k, 0))
+
+    def of_sex(rule: Callable[[Lanes, str], Lanes]) -> Lanes:
+        return jnp.where(male, rule(m0, "male"), rule(m0, "female"))
+
     if grid.abridged:
-        female_rule, male_rule = (jnp.asarray(CHILD[sex], k.dtype) for sex in ("female", "male"))
-        intercept, slope, high = jnp.where(male, male_rule, female_rule)
-        e = step(e, jnp.exp(family.log_rates(k, 1)), jnp.where(m0 < 0.107, intercept + slope * m0, high), 4)
-    return step(e, m0, jnp.where(male, infant_separation(m0, "male"), infant_separation(m0, "female")), 1)
+        e = step(e, jnp.exp(family.log_rates(k, 1)), of_sex(child_separation), 4)
+    return step(e, m0, of_sex(infant_separation), 1)
 
 
 def any_rate(e: Lanes, m: Lanes, a: Lanes, n: float) -> Lanes:
     """e(x) from e(x + n). As in `separation`, a constant hazard stands in where a(x) is impossible."""
-    ruled = _possible(m, a, n)
+    ruled = is_possible(a, m, n)
     lived = jnp.where(ruled, n, 1 - jnp.exp(-n * m)) / jnp.where(ruled, 1 + (n - a) * m, m)
     return e + lived * (1 - m * e)
 
 
 def usual_rate(e: Lanes, m: Lanes, a: Lanes, n: float) -> Lanes:
     """`any_rate` in half the time, but NaN where a(x) is impossible, as it is for rates above 1 or so."""
-    return e + n * _reciprocal(jnp.where(_possible(m, a, n), 1 + (n - a) * m, jnp.nan)) * (1 - m * e)
-
-
-def _possible(m: Lanes, a: Lanes, n: float) -> Bool[Array, " lane"]:
-    return (a > 0) & (a < n) & (a * m < 1)
+    return e + n * _reciprocal(jnp.where(is_possible(a, m, n), 1 + (n - a) * m, jnp.nan)) * (1 - m * e)
 
 
 @jax.custom_jvp
@@ -86,7 +84,7 @@ def _reciprocal(x: Lanes) -> Lanes:
 _reciprocal.defjvps(lambda tangent, value, _: -value * value * tangent)
 
 
-def _descend(e: Lanes, family: Family, k: Lanes, grid: Grid, groups: tuple[int, int], step: Step) -> Lanes:
+def _descend(e: Lanes, family: Family, k: Lanes, grid: AgeGrid, groups: tuple[int, int], step: Step) -> Lanes:
     """From e at the first group's number, taken as the open one, to e at the second."""
     (start, stop), n = groups, float(grid.widths[2])
 
@@ -97,8 +95,6 @@ def _descend(e: Lanes, family: Family, k: Lanes, grid: Grid, groups: tuple[int, 
             return step(e, m, jnp.full_like(m, n / 2), n)
         centre = jnp.minimum(i, start - 2)
         rise = (family.log_rates(k, centre + 1) - family.log_rates(k, centre - 1)) * (0.5 / n)
-        a = n / 2 - jnp.where(i >= grid.ages.index(15), n * n / 12, 0) * (m - rise)
-        least = jnp.where(i >= grid.ages.index(45), 0.97, -jnp.inf)
-        return step(e, m, jnp.where(a < least, least, a), n)
+        return step(e, m, greville(m, rise, n, grid.ages[2] * (i - 1)), n)
 
     return lax.fori_loop(0, start - stop, younger, e) if start > stop else e

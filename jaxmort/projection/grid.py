@@ -12,7 +12,7 @@ OLDEST = 130
 YOUNGEST_OPEN_AGE, EXTENDED_FROM = 80, 100
 
 
-class Grid(NamedTuple):
+class AgeGrid(NamedTuple):
     """`ages` start the groups, and the last is open. Results pool all from number `shown - 1` on.
 
     The first `given` groups come from the data, and the rest from a Kannisto curve.
@@ -23,7 +23,7 @@ class Grid(NamedTuple):
     shown: int
 
     @classmethod
-    def of(cls, ages: Any, *, extend: bool, pool: bool = True) -> "Grid":
+    def of(cls, ages: Any, *, extend: bool, pool: bool = True) -> "AgeGrid":
         """The grid for data whose groups start at `ages`: as it is, or extended to 130."""
         starts = np.asarray(ages).tolist()
         last = int(starts[-1])

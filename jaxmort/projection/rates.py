@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmort.projection.expectancy import Family, Lanes, at_open_age
-from jaxmort.projection.grid import Grid
+from jaxmort.projection.grid import AgeGrid
 from jaxmort.projection.solve import Solution, solve
 from jaxmort.projection.start import Start, rotation
 from jaxmort.projection.tables import ByLevel
@@ -57,7 +57,7 @@ class _Last(NamedTuple):
     slope: Lanes
 
 
-def run(start: Start, targets: Float[Array, "step 2 lane"], rules: Rules, grid: Grid) -> Projected:
+def run(start: Start, targets: Float[Array, "step 2 lane"], rules: Rules, grid: AgeGrid) -> Projected:
     """Rates of shape (step, sex, age, lane). The arrays of `start` have the lanes as a last axis too.
 
     After a target that is not met, the next period goes on from the last that was.
@@ -127,7 +127,7 @@ def _patterns(start: Start, rules: Rules) -> Callable[[Array], Callable[[Array],
     return tabulated
 
 
-def _shown(family: Family, found: Solution, grid: Grid) -> Projected:
+def _shown(family: Family, found: Solution, grid: AgeGrid) -> Projected:
     rates, met = jnp.exp(family.log_rates(found.k)[: grid.shown]), found.status == 0
     if grid.shown < len(grid.ages):
         is_open = np.arange(grid.shown)[:, None] == grid.shown - 1

@@ -3,7 +3,6 @@
 The conventions are those of Ševčíková and others (2016) and Li, Lee and Gerland (2013).
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -11,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
-from scipy.optimize import brentq
 
-from jaxmort.projection.grid import Grid
+from jaxmort.numerics.splines import smoother
+from jaxmort.projection.grid import AgeGrid
 
 ByAge = Float[Array, " age"]
 History = Float[Array, "2 period age"]
@@ -27,7 +26,7 @@ class Start(NamedTuple):
     ultimate: ByAge
 
 
-def extended(rates: Float[Array, "2 period given"], grid: Grid) -> History:
+def extended(rates: Float[Array, "2 period given"], grid: AgeGrid) -> History:
     """Log rates on the whole grid. Past the given ages they follow the coherent Kannisto curve.
 
     That is logit m = c(sex) + d x, by least squares in each period, with x the start of the group.
@@ -47,7 +46,7 @@ def start_of(
     known: Bool[Array, " period"],
     averaged: Bool[Array, " period"],
     smooth: Bool[Array, ""],
-    grid: Grid,
+    grid: AgeGrid,
 ) -> Start:
     """The baseline is the mean log rate of the `averaged` periods; b(x) is fitted to the `known` ones.
 
@@ -69,17 +68,6 @@ def rotation(e0: Array) -> Array:
     return jnp.sin(jnp.pi / 2 * jnp.clip((e0 - 80) / 22, 0, 1))
 
 
-@cache
-def smoother(count: int, freedom: float) -> Float[np.ndarray, "count count"]:
-    """The matrix of the cubic smoothing spline through equally spaced points, whose trace is `freedom`."""
-    second = np.diff(np.eye(count), 2, axis=0)
-    overlap = (4 * np.eye(count - 2) + np.eye(count - 2, k=1) + np.eye(count - 2, k=-1)) / 6
-    roughness, vectors = np.linalg.eigh(second.T @ np.linalg.solve(overlap, second))
-    roughness[:2] = 0  # Straight lines.
-    penalty = np.exp(brentq(lambda p: np.sum(1 / (1 + np.exp(p) * roughness)) - freedom, -30, 30))
-    return vectors / (1 + penalty * roughness) @ vectors.T
-
-
 def _infant_kept(count: int) -> Float[np.ndarray, "count count"]:
     return np.vstack([np.eye(1, count), smoother(count, -(-count // 2))[1:]])
 
@@ -95,7 +83,7 @@ def _without_rises(b: ByAge) -> ByAge:
     return cleaned / jnp.where(cleaned.sum() > 0, cleaned.sum(), 1)
 
 
-def _ultimate(b: ByAge, grid: Grid) -> ByAge:
+def _ultimate(b: ByAge, grid: AgeGrid) -> ByAge:
     """Flat up to 60, at the mean of ages 15 to 60, and from there on in proportion to b(x)."""
     first_later = grid.ages.index(60) + 1
     joint = jnp.where(b[first_later] > 0, b[first_later], 1)

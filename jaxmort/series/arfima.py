@@ -8,8 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmort.numerics.descent import MAX_EVALUATIONS, Descent, descend, start_descent
+from jaxmort.numerics.linalg import swept
 from jaxmort.series.chunks import fit_in_chunks
-from jaxmort.series.descent import MAX_EVALUATIONS, Descent, descend, start_descent
 from jaxmort.series.estimate import estimate, request
 from jaxmort.series.memory import autocovariances, convolved, fractional_weights
 from jaxmort.series.observed import Series, advanced, as_series, ends, value_at
@@ -166,8 +167,9 @@ def _evaluate(values: Float[Array, " time"], angles: Float[Array, " 11"]) -> tup
 
     matrix, to_angles, model = jax.vjp(covariance, angles, has_aux=True)
     sides = jnp.stack([jnp.where(seen, values, 0), seen.astype(values.dtype)])
-    inverse, solved, variances, errors = _swept(matrix, sides, ends(values)[1] + 1)
-    own, unit = errors * lax.rsqrt(variances)
+    table, turns = swept(jnp.hstack([matrix, sides.T]), ends(values)[1] + 1)
+    inverse, solved, variances = table[:, :-2], table[:, -2:].T, turns[0]
+    own, unit = turns[1:] * lax.rsqrt(variances)
     mean = own @ unit / (unit @ unit)
     innovations, weights = own - mean * unit, jnp.stack([solved[0] - mean * solved[1], solved[1]])
     squares, count = innovations @ innovations, seen.sum().astype(values.dtype)
@@ -177,37 +179,3 @@ def _evaluate(values: Float[Array, " time"], angles: Float[Array, " 11"]) -> tup
     (gradient,) = to_angles((inverse - count / squares * jnp.outer(weights[0], weights[0])) / 2)
     solution = _Solution(model[0], model[1], mean, unit @ unit, log_determinant, innovations, weights)
     return (count * jnp.log(squares) + log_determinant) / 2, gradient, solution
-
-
-def _swept(
-    matrix: Float[Array, "time time"], sides: Float[Array, "2 time"], length: Int[Array, ""]
-) -> tuple[Array, Array, Array, Array]:
-    """For the first `length` times: the inverse, the solutions, and the one-step variances and errors.
-
-    The sweep operator (Goodnight 1979) gives all four in one pass. LAPACK's threads would cost more.
-    """
-    size = len(matrix)
-    index = np.arange(size + 2, dtype=np.int32)
-    bordered = jnp.block([[matrix, sides.T], [sides, jnp.zeros((2, 2), matrix.dtype)]])
-
-    def pivot(table: Array, k: Array) -> tuple[Array, Array]:
-        row = lax.dynamic_index_in_dim(table, k, keepdims=False, allow_negative_indices=False)
-        return row - (index == k), lax.dynamic_slice_in_dim(row, k, 1, allow_negative_indices=False)
-
-    def sweep(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        table, steps, row, variance = carry
-        steps = jnp.where(index[:size] == k, jnp.concatenate([variance, row[size:]])[:, None], steps)
-        table -= (row / variance)[:, None] * row
-        return table, steps, *pivot(table, k + 1)
-
-    steps = jnp.zeros((3, size), matrix.dtype).at[0].set(1)
-    table, steps, _, _ = lax.fori_loop(
-        0 * length, length, sweep, (bordered, steps, *pivot(bordered, 0 * length))
-    )
-    # The rank-one form of a sweep leaves its own diagonal entry 2 too high.
-    return (
-        2 * jnp.eye(size, dtype=matrix.dtype) - table[:size, :size],
-        table[size:, :size],
-        steps[0],
-        steps[1:],
-    )

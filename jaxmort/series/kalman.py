@@ -16,7 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmort.series.polynomials import MAX_ORDER, STATES, from_partials, inner, integrated, padded
+from jaxmort.numerics.arrays import inner
+from jaxmort.series.polynomials import MAX_ORDER, STATES, from_partials, integrated, padded
 
 Lanes = Float[Array, " lane"]
 Angles = Float[Array, "10 lane"]

@@ -7,6 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxmort.numerics.arrays import inner
+
 MAX_ORDER = 5
 MAX_DIFFERENCES = 2
 STATES = MAX_ORDER + MAX_DIFFERENCES
@@ -24,12 +26,6 @@ def padded(terms: Terms, before: int = 0, after: int = 0) -> Terms:
 def monic(terms: Terms) -> Terms:
     """1 + c_1 z + c_2 z^2 + ... from the c."""
     return jnp.concatenate([jnp.ones_like(terms[:1]), terms])
-
-
-def inner(left: Terms, right: Terms) -> Float[Array, "*batch"]:
-    """The sum of products over the first axis, written out so that XLA fuses it with its neighbours."""
-    products = left * right
-    return sum((products[i] for i in range(1, len(products))), products[0])
 
 
 def integrated(polynomial: Terms, differences: Int[Array, "*batch"]) -> Terms:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmort.series.descent import MAX_EVALUATIONS, Descent, descend, start_descent
+from jaxmort.numerics.descent import MAX_EVALUATIONS, Descent, descend, start_descent
 from jaxmort.series.kalman import Angles, Sample, loss_and_gradient
 from jaxmort.series.polynomials import MAX_ORDER, ROOT_MARGIN, to_partials
 from jaxmort.series.process import criteria

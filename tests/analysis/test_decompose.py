@@ -163,7 +163,7 @@ def test_bad_input(coarse, denmark, usa):
         (coarse, (), {"groups": [0, 42]}, "No age group starts at 42"),
         (coarse, (), {"groups": 0}, "a width"),
         (coarse, (), {"age": 3}, "No age group starts at 3"),
-        (coarse, (), {"level": 0.95}, "per cent"),
+        (coarse, (), {"level": 0.95}, "percentage"),
         (coarse, (), {"versus": "denmark"}, "holds only denmark"),
         (
             denmark,

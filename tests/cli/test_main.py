@@ -26,11 +26,7 @@ def cli(capfd, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(command):
-        try:
-            status = main(shlex.split(command))
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capfd.readouterr()
+        return main(shlex.split(command)), *capfd.readouterr()
 
     return run
 

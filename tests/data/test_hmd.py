@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxmort as jm
+from jaxmort.data.e0_history import stored_history
 
 FEMALE = np.array([[1.0, 2, 3], [101, 102, 103]])
 
@@ -205,6 +206,10 @@ def test_published_life_expectancies(tmp_path):
     assert list(table.columns) == ["population", "year", "e_female", "e_male", "e_total"]
     assert table.iloc[0].tolist() == ["SYN", 2000, 80.5, 75.25, 78.0]
     assert table.iloc[1, 2:].isna().all()
+    for source in (tmp_path, tmp_path / "SYN" / "E0per.txt"):
+        assert stored_history(source).iloc[0].tolist() == ["SYN", 2000, 80.5, 75.25]
+    with pytest.raises(jm.InputError, match="Only a WPP folder"):
+        jm.read_e0(tmp_path, projected=True)
     with pytest.raises(jm.InputError, match="Unknown population"):
         jm.read_e0(tmp_path, "DNK")
     with pytest.raises(jm.InputError, match="no mortality data"):

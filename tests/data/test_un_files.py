@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmort as jm
+from jaxmort.data.e0_history import stored_history
+from jaxmort.data.scenario_file import read_scenario_file
 from jaxmort.data.targets import read_targets
 from jaxmort.data.un_tables import read_model_life_table, read_patterns
 
@@ -70,6 +72,29 @@ def test_targets_as_a_spreadsheet_saves_them(wpp):
     )
     (wpp / "targets.csv").write_text(text, encoding="utf-16")
     assert read_targets(wpp / "targets.csv", jm.read(wpp, "Isle")).values.ravel().tolist() == [82.5, 77]
+
+
+def test_small_tables_in_workbooks(wpp, write_workbook, denmark):
+    rows = [["Our targets"], [], ["Country", "Year", "e0 female", "e0 male"], ["Isle", 2015, 82.5, 77]]
+    path = write_workbook(wpp / "targets.xlsx", {"About": [["Made up"]], "Targets": rows})
+    assert read_targets(path, jm.read(wpp, "Isle")).values.ravel().tolist() == [82.5, 77]
+    for table in (jm.read_e0(path), stored_history(path)):
+        assert table.to_numpy().tolist() == [["Isle", 2015, 82.5, 77]]
+    assert stored_history(denmark.to_frame()) is None
+    with pytest.raises(jm.InputError, match="several tables, in Low, High"):
+        jm.read_e0(write_workbook(wpp / "two.xlsx", {"Low": rows, "High": rows}))
+    path = write_workbook(
+        wpp / "what-if.xlsx", {"Sheet1": [["Scenarios"], ["beta", "Delta Alpha"], [0.1, -2]]}
+    )
+    assert read_scenario_file(path).to_dict("list") == {"beta": [0.1], "delta_alpha": [-2]}
+
+
+def test_projected_rates_are_read_on_request(wpp):
+    estimates, everything = jm.read(wpp, "Isle"), jm.read(wpp, "Isle", table="projected")
+    assert (estimates.years[-1], everything.years[-1]) == (2010, 2020)
+    np.testing.assert_array_equal(everything.select(years=estimates.years).rates, estimates.rates)
+    with pytest.raises(jm.InputError, match="Choose from: rates, projected"):
+        jm.read(wpp, table="counts")
 
 
 def test_patterns_and_model_life_tables(tmp_path):

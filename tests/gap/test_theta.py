@@ -133,7 +133,10 @@ def test_float32_stays_float32():
         (lambda: jm.sex_gap(FEMALE), "Expected a CoherentSurface"),
         (lambda: jm.zenith(jm.CoherentSurface(FEMALE, MALE), age=-1), "at least 0"),
         (lambda: jm.zenith(jm.CoherentSurface(FEMALE, jm.Tabulated([0.1], [20, 90]))), "starts at age 20"),
-        (lambda: jm.trajectory(jm.CoherentSurface(FEMALE, MALE), points=1), "at least 2 points"),
+        (
+            lambda: jm.trajectory(jm.CoherentSurface(FEMALE, MALE), points=1),
+            "points must be a whole number of at least 2",
+        ),
     ],
 )
 def test_bad_input(call, message):

@@ -239,7 +239,7 @@ def test_a_steep_rise_that_is_no_chance_is_kept_and_remarked_on():
         (lambda: DynamicGompertz(ages=(90, 20)), "first and last age"),
         (lambda: DynamicGompertz(ages=(90, 100)).terms(window_of(GOMPERTZ)), "the data have 1"),
         (lambda: SexRatio("lee-carter"), "prior must be a model"),
-        (lambda: SexRatio(LeeCarter(), split=44.5), "whole age"),
+        (lambda: SexRatio(LeeCarter(), split=44.5), "split must be a whole number"),
         (lambda: SexRatio(LeeCarter(), first="total"), "Unknown sex"),
         (lambda: LiLee("country").terms(window_of(LEE_CARTER)), "needs a benchmark"),
         (

@@ -9,7 +9,7 @@ from scipy.interpolate import make_smoothing_spline
 import jaxmort as jm
 from jaxmort.numerics import splines
 from jaxmort.numerics.batching import over_batch, rows
-from jaxmort.numerics.linalg import positive_inverse
+from jaxmort.numerics.linalg import cholesky, inverse_root, positive_inverse, swept
 from jaxmort.numerics.quadrature import panels
 from jaxmort.numerics.roots import bracketed_root
 from jaxmort.numerics.special import mean_survival, scaled_exp1
@@ -46,15 +46,38 @@ def test_panels_integrate_and_accumulate_with_an_empty_one():
 
 def test_a_root_on_which_newton_diverges_and_its_gradient():
     def root(a):
-        def arctan(x):
-            return jnp.arctan(x - a**2), 1 / (1 + (x - a**2) ** 2)
-
-        return bracketed_root(arctan, jnp.array(-50.0), jnp.array(300.0))
+        return bracketed_root(lambda x: jnp.arctan(x - a**2), jnp.array(-50.0), jnp.array(300.0))[:2]
 
     a = np.array([0.0, 1.5, 17.0])
     (x, converged), slope = jax.jit(jax.vmap(jax.value_and_grad(root, has_aux=True)))(a)
     assert np.all(converged)
     assert_allclose([x, slope], [a**2, 2 * a], atol=1e-12)
+
+
+def test_roots_in_lanes_end_each_in_its_own_way():
+    """A root, a jump over zero, a function that stays negative, one that is undefined, and one not wanted."""
+
+    def fn(x):
+        return jnp.stack([x[0] ** 3 - 2, x[1] + jnp.sign(x[1] - 0.3) - 0.3, x[2] - 9, x[3] * jnp.nan, x[4]])
+
+    ends, wanted = jnp.full(5, 4.0), jnp.arange(5) < 4
+    root = jax.jit(lambda: bracketed_root(fn, -ends, ends, start=ends / 4, wanted=wanted, max_steps=99))()
+    assert_allclose(root.x, [2 ** (1 / 3), 0.3, 4, 1, 1], atol=1e-12)
+    assert_allclose(np.abs(root.miss), [0, 1, 5, np.nan, 0], atol=1e-12)
+    assert root.converged.tolist() == [True, True, True, False, True]
+
+
+def test_eliminations_agree_with_lapack():
+    random = np.random.default_rng(1)
+    half, beside = random.normal(size=(6, 9)), random.normal(size=(6, 2))
+    matrix = half @ half.T
+    lower = np.linalg.cholesky(matrix)
+    table, turns = swept(jnp.hstack([matrix, beside]))
+    assert_allclose(table, np.linalg.solve(matrix, np.hstack([np.eye(6), beside])), atol=1e-12)
+    assert_allclose(turns[0], np.diag(lower) ** 2)
+    assert_allclose(turns[1:].T, np.diag(lower)[:, None] * np.linalg.solve(lower, beside))
+    assert_allclose(cholesky(jnp.asarray(matrix)), lower, atol=1e-12)
+    assert_allclose(inverse_root(jnp.asarray(matrix)), np.linalg.inv(lower), atol=1e-12)
 
 
 def test_inverse_is_nan_unless_positive_definite():

@@ -10,8 +10,9 @@ from scipy.special import expit
 import jaxmort as jm
 from jaxmort.cli.main import main
 from jaxmort.data.un_tables import Patterns, built_in_patterns
-from jaxmort.projection.grid import Grid
-from jaxmort.projection.start import extended, smoother
+from jaxmort.numerics.splines import smoother
+from jaxmort.projection.grid import AgeGrid
+from jaxmort.projection.start import extended
 
 METHODS = ["mlc1", "mlc2", "mlc3", "pmd", "pmd-coherent"]
 
@@ -86,7 +87,7 @@ def test_the_smoother_is_scipys_spline():
 
 @pytest.mark.parametrize("ages", [range(100), range(111), [0, 1, *range(5, 86, 5)]])
 def test_the_extension_continues_a_kannisto_curve(ages):
-    grid = Grid.of(list(ages), extend=True)
+    grid = AgeGrid.of(list(ages), extend=True)
     curve = expit(np.array([-11.0, -10.4])[:, None, None] + 0.11 * grid.starts)
     np.testing.assert_allclose(
         jax.jit(extended, static_argnums=1)(curve[..., : len(ages)], grid), np.log(curve)

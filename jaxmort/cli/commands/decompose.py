@@ -6,7 +6,6 @@ single years are compared directly. --at splits the gap itself.
 """
 
 import argparse
-from pathlib import Path
 
 import jaxmort as jm
 from jaxmort.cli import options, tables, values
@@ -18,7 +17,6 @@ EXAMPLES = (
     "jaxmort decompose denmark --from 1980 --to 2005 --period 5 --groups 0 --draws 500",
     "jaxmort decompose denmark --at 2012 --groups 0,1,15,40,65",
 )
-FIGURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,7 +41,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--draws", type=values.positive_integer, default=0, metavar="N", help="intervals from N resamples")
     add("--level", type=values.number, default=95, help="of the intervals, in per cent (default: 95)")
     add("--seed", type=int, default=0, help="of the resampling (default: 0)")
-    add("--figure", type=Path, metavar="FILE", help="also draw stacked bars in a .png, .svg or .pdf file")
+    add(
+        "--figure",
+        type=values.figure_file,
+        metavar="FILE",
+        help="also draw stacked bars in a .png, .svg or .pdf file",
+    )
     options.add_out(parser)
 
 
@@ -52,8 +55,6 @@ def run(args: argparse.Namespace) -> None:
 
     if args.at and (args.start is not None or args.end is not None or args.steps or args.chain is not None):
         raise InputError("--at splits the gap at one date, so it takes no --from, --to, --chain or --steps.")
-    if args.figure and not (args.figure.suffix.lower() in FIGURE_SUFFIXES and args.figure.parent.is_dir()):
-        raise InputError(f"{args.figure}: a figure needs a .png, .svg or .pdf file in a folder that exists.")
     if args.versus and args.populations and args.versus not in args.populations:
         args.populations.append(args.versus)
     data = options.read(args).select(years=args.years)

@@ -51,10 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from jaxmort.analysis.forecast import MOST_PATHS, checked_settings
     from jaxmort.data.e0_history import on_grid, stored_history
-    from jaxmort.output import check_table_path
 
-    if args.out is not None:
-        check_table_path(args.out)
     given = {name: value for name in (*_SAMPLING, "since") if (value := getattr(args, name)) is not None}
     if (history := stored_history(args.data, args.populations)) is None:
         history = options.load(args)

@@ -1,9 +1,8 @@
 """Fit a forecasting model, and show how well it fits."""
 
 import argparse
-from pathlib import Path
 
-from jaxmort.cli import modelling, options, tables
+from jaxmort.cli import modelling, options, tables, values
 
 EXAMPLES = (
     "jaxmort fit denmark --model lee-carter-poisson",
@@ -19,15 +18,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     instead = parser.add_mutually_exclusive_group()
     instead.add_argument("--terms", action="store_true", help="show the fitted terms, such as a, b and k")
     instead.add_argument("--residuals", action="store_true", help="show each cell's fitted rate and residual")
-    parser.add_argument("--save", type=Path, metavar="FILE", help="keep the fit, for: jaxmort forecast FILE")
+    parser.add_argument(
+        "--save", type=values.new_file, metavar="FILE", help="keep the fit, for: jaxmort forecast FILE"
+    )
     options.add_out(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxmort.analysis.archive import checked_path
-
-    if args.save is not None:
-        checked_path(args.save)  # Before the work, not after it.
     fit = modelling.fit(args)
     if args.save is not None:
         fit.save(args.save)

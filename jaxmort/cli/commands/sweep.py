@@ -86,14 +86,13 @@ def _flag(name: str) -> str:
 
 def _file(args: argparse.Namespace) -> Path | None:
     """`--out`, if it names one file and not a folder."""
-    from jaxmort.output import TABLE_SUFFIXES, check_table_path
+    from jaxmort.output import TABLE_SUFFIXES, checked_file
 
     if args.out is None or (path := Path(args.out)).suffix.lower() not in TABLE_SUFFIXES or path.is_dir():
         return None
     if args.resume:
         raise InputError(f"Only a folder can be resumed. Give --out a name without {path.suffix}.")
-    check_table_path(path)
-    if path.exists() and not args.overwrite:
+    if (path := checked_file(path)).exists() and not args.overwrite:
         raise InputError(f"{path} exists. Give --overwrite to replace it, or another name.")
     return path
 

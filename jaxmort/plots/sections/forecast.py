@@ -8,7 +8,9 @@ import pandas as pd
 
 from jaxmort.analysis.fit import Fit, fit
 from jaxmort.analysis.outlook import recent_gaps
+from jaxmort.analysis.results import only_where
 from jaxmort.data.mortality import Mortality
+from jaxmort.data.regroup import death_rates
 from jaxmort.messages import InputError, Note, runs
 from jaxmort.models.terms import Factors
 from jaxmort.numerics.status import LABELS, MEANINGS, Status
@@ -115,8 +117,7 @@ def _common_factor(independent: Fit) -> Fit:
         cells = {"rates": np.sqrt(data.rates * data.rates[:, ::-1])}
     else:
         deaths, exposures = (x + x[:, ::-1] for x in (data.deaths, data.exposures))
-        rates = deaths / np.where(exposures > 0, exposures, np.nan)
-        cells = {"rates": rates, "deaths": deaths, "exposures": exposures}
+        cells = {"rates": death_rates(deaths, exposures), "deaths": deaths, "exposures": exposures}
     with warnings.catch_warnings(action="ignore", category=Note):  # The sexes' own fit has noted these cells.
         pooled = fit(replace(data, **cells), "lee-carter")  # type: ignore[arg-type]
     own = (independent.windows.log_rates - pooled.windows.log_rates)[:, :, -1]
@@ -146,13 +147,8 @@ def _windows(study: Study) -> tuple[Mortality, dict[str, str]]:
     }
     if len(reasons) == len(data.populations):
         raise InputError(next(iter(reasons.values())))
-    cells = {
-        key: np.where(inside[:, None, :, None], values, np.nan)
-        for key in ("rates", "deaths", "exposures")
-        if (values := getattr(data, key)) is not None
-    }
     kept = [name for name in data.populations if name not in reasons]
-    return replace(data, **cells).select(populations=kept), reasons  # type: ignore[arg-type]
+    return only_where(data, inside).select(populations=kept), reasons
 
 
 def _change(start: float, end: float) -> str:

@@ -8,7 +8,7 @@ import pytest
 import jaxmort as jm
 from jaxmort.analysis import backtest, windows
 from jaxmort.analysis.benchmark import benchmark_windows, pooled
-from jaxmort.models.expectancy import ExpectancyModel, Outlook
+from jaxmort.models.expectancy import ExpectancyModel, Prediction
 
 
 def frailer(deaths, exposures):
@@ -105,11 +105,11 @@ def test_a_model_of_life_expectancy_alone_takes_part(populations):
     class Rising(ExpectancyModel):
         name: ClassVar[str] = "rising"
 
-        def outlook(self, history, settings):
+        def predict(self, history, settings):
             histories.append(history)
             last = history.expectancies[..., -1:] + 0.2 * np.arange(settings.steps + 1)
             central = np.concatenate([last, last[:, :1] - last[:, 1:]], axis=1)
-            return Outlook(central, central - 9, central + 9, np.zeros(len(last), int))
+            return Prediction(central, central - 9, central + 9, np.zeros(len(last), int))
 
     data = populations(a=None, b=frailer)
     frame = jm.backtest(data, [Rising(), "lee-carter"], [2000, 2008], 10, paths=0)

@@ -22,6 +22,9 @@ def test_the_commands_print_the_librarys_tables(run, fitted, abridged):
         "forecast my.fit --horizon 10 --paths 200 --level 95 --seed 7 --populations denmark": fitted.forecast(
             10, paths=200, level=95, seed=7
         ).life_expectancy(),
+        "forecast my.fit --horizon 10 --paths 200 --by-path": fitted.forecast(
+            10, paths=200
+        ).life_expectancy_paths(),
         "backtest data.csv --models lee-carter --jump-offs 2007,2008 --years 1975:2008": jm.backtest(
             abridged, "lee-carter", [2007, 2008], 10, years=range(1975, 2009)
         ),
@@ -41,6 +44,8 @@ def test_the_commands_print_the_librarys_tables(run, fitted, abridged):
         ("fit data.csv --model li-lee-country --benchmark denmark", "age groups"),
         ("forecast my.fit --model naive", "is a saved fit"),
         ("forecast data.csv --rates --cohort", "for life expectancy"),
+        ("forecast my.fit --by-path", "no simulated paths"),
+        ("forecast my.fit --out table.txt", "ends in .csv or .parquet"),
         ("forecast data.csv --horizon 0", "horizon"),
         ("backtest data.csv --models sex-ratio --jump-offs 2000", "sex-ratio:lee-carter"),
     ],

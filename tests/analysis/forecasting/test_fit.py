@@ -127,7 +127,7 @@ def test_refusals(abridged, populations):
             {"benchmark": abridged.select(years=range(1980, 2013))},
             "lacks 1974-1979",
         ),
-        (abridged, "naive", {"smooth_from": 50}, "from 80 up"),
+        (abridged, "naive", {"smooth_from": 50}, "at least 80"),
     ]:
         with pytest.raises(jm.InputError, match=message):
             jm.fit(data, model, **options)

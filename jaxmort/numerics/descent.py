@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmort.series.polynomials import inner
+from jaxmort.numerics.arrays import inner
 
 MAX_EVALUATIONS = 200
 _LONGEST_STEP = 0.4
