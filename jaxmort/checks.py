@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
-from jaxmort.messages import InputError
+from jaxmort.messages import InputError, note
 
 LONGEST_HORIZON = 1000
 
@@ -16,6 +16,22 @@ def whole_number(what: str, value: Any, least: int, most: int | None = None) -> 
         allowed = f"of at least {least}" if most is None else f"from {least} to {most:,}"
         raise InputError(f"{what} must be a whole number {allowed}, not {value!r}.")
     return int(value)
+
+
+def whole_numbers(what: str, values: Any) -> list[int]:
+    """Years or ages, sorted and each once. `what` is the option's name."""
+    given = values.tolist() if hasattr(values, "tolist") else values
+    given = list(given) if isinstance(given, Iterable) else [given]
+    if not given or not all(isinstance(x, Real) and not isinstance(x, bool) and x % 1 == 0 for x in given):
+        raise InputError(f"{what} must be one or more whole numbers, not {values!r}.")
+    numbers = sorted({int(x) for x in given})
+    if isinstance(values, tuple) and len(numbers) == 2 and numbers[1] - numbers[0] > 1:
+        first, last = numbers
+        note(
+            f"{what} takes ({first}, {last}) as those two alone. "
+            f"For all from one to the other, give range({first}, {last + 1})."
+        )
+    return numbers
 
 
 def whole_periods(what: str, years: Any, period: int, least: int = 1, most: int = LONGEST_HORIZON) -> int:

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
 from jaxmort.batch.program import map_items
+from jaxmort.checks import whole_numbers
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.stationary import Zenith, zenith
 from jaxmort.gap.surfaces import CoherentSurface
@@ -177,7 +178,7 @@ def _cells(
     age, unless it is so old (110+) that nearly all its exposure is at its start.
     """
     kept = np.isfinite(data.widths) | (with_open & (data.ages >= DEFAULT_OMEGA))
-    asked = data.ages if wanted is None else list(wanted)
+    asked = data.ages if wanted is None else whole_numbers("fit_ages", wanted)
     kept &= np.isin(data.ages, asked)
     if kept.sum() < 2:
         raise InputError(

@@ -14,7 +14,7 @@ from jaxmort.analysis.life_tables import gaps
 from jaxmort.analysis.results import with_status
 from jaxmort.batch.memory import check_memory
 from jaxmort.batch.progress import progress_bar
-from jaxmort.checks import checked_level, distinct_names, whole_number
+from jaxmort.checks import checked_level, distinct_names, whole_number, whole_numbers
 from jaxmort.data.e0_history import on_grid, stored_history
 from jaxmort.data.mortality import Mortality
 from jaxmort.data.read import read
@@ -195,7 +195,7 @@ def _history(source: Any, populations: Any, years: Any, method: str) -> History:
     if (frame := stored_history(source, names)) is not None:
         if method != "constant":
             note("The history holds life expectancies already, so the life table's method is not used.")
-        return on_grid(frame if years is None else frame[frame["year"].isin(np.ravel(years))])
+        return on_grid(frame if years is None else frame[frame["year"].isin(whole_numbers("years", years))])
     data = source.select(populations=names) if isinstance(source, Mortality) else read(source, names)
     data = period_data(data.select(years=years))
     if data.ages[0] or not data.is_open:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -45,15 +45,20 @@ def load_columns(
         else _load(source, lambda n: len(find(n)), min(2, len(spellings)))
     )
     found = find(table.names)
-    if lacking := [role for role in spellings if role not in found and role not in optional]:
-        raise InputError(
-            f"{table.source} has no column for {' or '.join(lacking)}. Its columns are "
-            f"{listing(table.names, 10)}. Name them {', '.join(r for r in spellings if r not in optional)}."
-        )
+    check_columns(table, found, [role for role in spellings if role not in optional])
     for first, *others in found.values():
         if others:
             raise InputError(f"{table.source} has two columns named {table.names[first]}. Remove one.")
     return table, {role: positions[0] for role, positions in found.items()}
+
+
+def check_columns(table: Table, found: Container[str], needed: Sequence[str], other_names: str = "") -> None:
+    """Refuse a table that lacks one of the columns."""
+    if lacking := [role for role in needed if role not in found]:
+        raise InputError(
+            f"{table.source} has no column for {' or '.join(lacking)}. Its columns are "
+            f"{listing(table.names, 10)}. Name them {', '.join(needed)}{other_names}."
+        )
 
 
 def _load(file: File, known: Callable[[Sequence[str]], int], enough: int) -> Table:

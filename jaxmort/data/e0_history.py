@@ -9,22 +9,13 @@ import pandas as pd
 
 from jaxmort.checks import distinct_names
 from jaxmort.data import headings, hmd, hmd_catalog, labels, wpp
-from jaxmort.data.columns import existing, load_columns
+from jaxmort.data.columns import existing
+from jaxmort.data.e0_table import COLUMNS, expectancies, load_e0_table
 from jaxmort.data.files import File, files_in
-from jaxmort.data.numbers import read_numbers
 from jaxmort.data.request import Request
-from jaxmort.data.tidy import COLUMNS
+from jaxmort.data.unpivot import note_twins
 from jaxmort.messages import InputError, listing, runs, unknown
 from jaxmort.models.expectancy import History
-
-# A column named just `female` could as well hold deaths or rates.
-_COLUMNS = {
-    "population": (*COLUMNS["population"], "name"),
-    "year": ("year", "period"),
-    "e_female": ("efemale", "e0female", "e0f"),
-    "e_male": ("emale", "e0male", "e0m"),
-}
-_OLDEST = 130
 
 
 def read_e0(
@@ -38,7 +29,7 @@ def read_e0(
 
     Args:
         source: HMD's `E0per.txt`, or a folder or zip with one for each population, which adds e_total; a WPP
-            folder or zip; or any table with those columns.
+            folder or zip; or any table with those columns, or with sex and e0 for the last two.
         populations: the ones to keep. The UN's regions and other aggregates come only if they are named.
         projected: of a WPP folder, the UN's medians in place of its estimates, with the bounds that it has,
             as `e_female_lower80` ... `e_male_upper95`.
@@ -76,7 +67,7 @@ def stored_history(source: Any, populations: Sequence[str] | None = None) -> pd.
     if path.is_dir():
         return None
     try:
-        roles = load_columns(File(path), _COLUMNS, list(_COLUMNS))[1]
+        roles = load_e0_table(File(path), COLUMNS, list(COLUMNS))[1]
     except InputError:  # The reader of death rates knows more formats, and has the better message.
         return None
     return read_e0(path, populations) if "e_female" in roles else None
@@ -107,19 +98,15 @@ def on_grid(frame: pd.DataFrame, period: int | None = None) -> History:
 
 def _tidy(source: File | pd.DataFrame, name: str, populations: Sequence[str] | None) -> pd.DataFrame:
     """The checked table. `name` is that of its population, if it has no column for one."""
-    table, roles = load_columns(source, _COLUMNS, ("population", "e_male"), "The history")
+    table, roles = load_e0_table(source, COLUMNS, ("population", "e_male"), "The history")
     codes, periods = table.coded(roles["year"], labels.parse_year)
     frame = pd.DataFrame({"population": name, "year": np.array([period.start for period in periods])[codes]})
     if "population" in roles:
         codes, names = table.coded(roles["population"], labels.parse_name)
+        note_twins(table, names)
         frame["population"] = np.array(names, object)[codes]
     for column in [column for column in ("e_female", "e_male") if column in roles]:
-        frame[column] = values = read_numbers(table, [roles[column]], None, signed=True)[0]
-        if (bad := (values <= 0) | (values > _OLDEST)).any():
-            raise InputError(
-                f"{table.place(int(bad.argmax()))}: {column} is {values[bad][0]:g}. Give life expectancy at "
-                "birth in years, or leave the cell empty."
-            )
+        frame[column] = expectancies(table, roles[column])
     if (again := frame.duplicated(["population", "year"]).to_numpy()).any():
         which = listing(frame.loc[again.argmax(), ["population", "year"]])
         raise InputError(f"{table.place(int(again.argmax()))}: {which} has a row already. Remove one.")

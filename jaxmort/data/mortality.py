@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxmort.checks import whole_numbers
 from jaxmort.data import regroup
 from jaxmort.data.long_table import long_table
 from jaxmort.messages import InputError, listing, note, runs, unknown
@@ -152,7 +153,7 @@ class Mortality:
         if sexes is not None:
             data = data._take(1, _positions("sex", sexes, data.sexes))
         if ages is not None:
-            wanted = _whole_numbers("ages", ages)
+            wanted = whole_numbers("ages", ages)
             keep = np.flatnonzero(np.isin(data.ages, wanted))
             if not keep.size or (np.diff(keep) > 1).any():
                 raise InputError(
@@ -162,7 +163,7 @@ class Mortality:
             data = data._take(3, keep)
         kept = data.present.any(axis=0)
         if years is not None:
-            kept &= data._find_years(_whole_numbers("years", years))
+            kept &= data._find_years(np.array(whole_numbers("years", years)))
         if not kept.any():
             raise InputError(f"{listing(data.populations)}: every selected cell is missing.")
         return data._take(2, np.flatnonzero(kept))
@@ -261,10 +262,3 @@ def _positions(kind: str, names: str | Sequence[str], known: tuple[str, ...]) ->
         if name not in position:
             raise unknown(kind, name, known)
     return np.array([position[name] for name in wanted], int)
-
-
-def _whole_numbers(kind: str, values: int | Iterable[int]) -> Int[np.ndarray, " wanted"]:
-    array = np.array(list(values) if isinstance(values, Iterable) else [values])
-    if not array.size or array.dtype.kind not in "iuf" or (array % 1 != 0).any():
-        raise InputError(f"{kind} must be one or more whole numbers, not {values!r}.")
-    return np.unique(array.astype(int))

@@ -8,20 +8,18 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmort.data import labels, wpp
-from jaxmort.data.columns import existing, load_columns
+from jaxmort.data.columns import existing
+from jaxmort.data.e0_table import COLUMNS, load_e0_table
 from jaxmort.data.files import File
 from jaxmort.data.mortality import Mortality
 from jaxmort.data.numbers import read_numbers
 from jaxmort.data.table import Table
-from jaxmort.data.tidy import COLUMNS
 from jaxmort.messages import InputError, listing, note, runs
 
-_COLUMNS = {
-    "population": (*COLUMNS["population"], "name"),
+_COLUMNS = COLUMNS | {
     "path": ("path", "trajectory"),
-    "year": ("year", "period"),
-    "e_female": ("efemale", "e0female", "e0f", "female"),
-    "e_male": ("emale", "e0male", "e0m", "male"),
+    "e_female": (*COLUMNS["e_female"], "female"),
+    "e_male": (*COLUMNS["e_male"], "male"),
 }
 
 
@@ -45,7 +43,7 @@ def read_targets(source: str | os.PathLike | pd.DataFrame, data: Mortality) -> T
             f"{path} has no e0Fproj.txt and e0Mproj.txt. Give a WPP folder, or one table of targets."
         )
     file = source if isinstance(source, pd.DataFrame) else File(existing(source))
-    table, roles = load_columns(file, _COLUMNS, ("population", "path"), "The table of targets")
+    table, roles = load_e0_table(file, _COLUMNS, ("population", "path"), "The table of targets")
     population = _populations(table, roles, data)
     table, population = table.where(population >= 0), population[population >= 0]
     step = _steps(table, roles["year"], data)

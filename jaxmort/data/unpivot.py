@@ -48,7 +48,7 @@ def read_blocks(table: Table, names: Names, request: Request) -> list[Block]:
         if request.populations and not wanted:
             return []
         table = table.where(table.marked(column, [cell in wanted or cell in unnamed for cell in cells]))
-        _note_twins(table, list(wanted))
+        note_twins(table, list(wanted))
     table = rows.without_totals(table, layout.roles, request)
     blocks = []
     for part, own in context.by_measure(table, layout, names.stem, request):
@@ -68,7 +68,8 @@ def read_blocks(table: Table, names: Names, request: Request) -> list[Block]:
     return blocks
 
 
-def _note_twins(table: Table, names: list[str]) -> None:
+def note_twins(table: Table, names: list[str]) -> None:
+    """Point out two names of populations that differ only in case, spacing or punctuation."""
     first: dict[str, str] = {}
     for name in dict.fromkeys(map(labels.parse_name, names)):
         if (twin := first.setdefault(headings.plain(name) or name, name)) != name:

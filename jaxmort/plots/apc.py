@@ -15,7 +15,7 @@ SURFACES = {
     "expected": "Expected log(male / female)",
     "residual": "Observed less expected",
 }
-AXES = {"age": "Age", "period": "Year", "cohort": "Year of birth"}
+AXES = {"age": "Age (years)", "period": "Year", "cohort": "Year of birth"}
 
 
 def plot_lexis(fit: ApcFit, value: str = "observed", *, horizon: int = 0, ax: Axes | None = None) -> Figure:
@@ -54,7 +54,7 @@ def draw_lexis(
     bar.outline.set_visible(False)  # type: ignore[operator]
     ax.grid(False)
     style.year_axis(ax)
-    return style.finish(ax, title=title, x="Year", y="Age")
+    return style.finish(ax, title=title, x="Year", y="Age (years)")
 
 
 def plot_apc_effects(fit: ApcFit, *, horizon: int = 0, level: float = 95) -> Figure:

@@ -81,6 +81,13 @@ def test_select(toy):
     assert_array_equal(toy.select(populations="B").years, [2004, 2005, 2006])
 
 
+def test_a_pair_that_looks_like_bounds_gets_a_note(toy):
+    with pytest.warns(jm.Note, match=r"those two alone.*range\(2003, 2007\)"):
+        assert_array_equal(toy.select(populations="A", years=(2003, 2006)).years[:1], [2003])
+    with pytest.warns(jm.Note, match=r"fit_ages takes \(40, 90\) as those two alone"):
+        assert set(jm.law_fits(jm.read("denmark").select(years=2000), fit_ages=(40, 90))["cells"]) == {2}
+
+
 @pytest.mark.parametrize(
     ("labels", "message"),
     [

@@ -54,7 +54,7 @@ def build(study: Study) -> Content:
         return Panel(
             stories[-1],
             text=text,
-            table=Table(["Years of gap", "Ratio effect", "Level effect", "Change"], cells),
+            table=Table(["Span", "Ratio effect", "Level effect", "Change"], cells),
             picture=picture(figure, f"The change in the gap from {spans[-1]}, by age."),
         )
 
