@@ -44,9 +44,11 @@ class Coda(Model):
     Attributes:
         common: a group, as in `LiLee`. Its term B(x) K(t) is taken out first and has the drift; k is then
             a stationary AR(1) with a mean.
+        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `jaxmort.models.sparse`.
     """
 
     common: str | None = eqx.field(static=True, default=None)
+    shrink: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
         if self.common is not None and self.common not in GROUPS:
@@ -65,7 +67,7 @@ class Coda(Model):
             raise InputError(f"{self.name} needs an age group below the open one. Select more ages.")
         if self.common is None:
             observed = _observed(window)
-            steady, shrunk = sparse.steadied(window)
+            steady, shrunk = sparse.steadied(window, self.shrink)
             own = _terms(window, _observed(steady))
             labels = tuple(Index("k", sex, "drift") for sex in sexes)
             factors, shared = (own_sex(own.b[:, None]), window.as_series(own.k), labels), jnp.zeros((), int)
@@ -73,7 +75,7 @@ class Coda(Model):
             group = group_of(window, self.common)
             window = beside(window, group)
             observed = _observed(window)
-            steady, shrunk = sparse.steadied(group)
+            steady, shrunk = sparse.steadied(group, self.shrink)
             _, loading, index = _terms(group, _observed(steady))
             own = _terms(window, observed - index[:, :, None] * loading[:, None])
             factors = common_and_own(window, group, (loading, index), (own.b, own.k), "ar1-mean")

@@ -22,7 +22,7 @@ _LONGEST_LIFE = 150.0
 def _first_and_last(ages: Any) -> tuple[int, int]:
     ends = (ages[0], ages[-1]) if isinstance(ages, range) and ages else ages
     if np.shape(ends) != (2,) or not all(isinstance(end, Integral) for end in ends) or ends[0] >= ends[1]:
-        raise InputError(f"ages must be the first and last age to fit, such as (20, 100), not {ages!r}.")
+        raise InputError(f"fit_ages must be the first and last age to fit, such as (20, 100), not {ages!r}.")
     return int(ends[0]), int(ends[1])
 
 
@@ -33,13 +33,13 @@ class DynamicGompertz(Model):
     or not.
 
     Attributes:
-        ages: the closed age groups that start from the first to the last of these are fitted.
+        fit_ages: the closed age groups that start from the first to the last of these are fitted.
         shared_drift: the sexes' mean alpha and beta are random walks with drift, and half their differences
             (male less female) walks without, so the sex ratio stays as at the jump-off (Equation 22).
             If false, each sex has its own drift.
     """
 
-    ages: tuple[int, int] = eqx.field(static=True, default=(20, 100), converter=_first_and_last)
+    fit_ages: tuple[int, int] = eqx.field(static=True, default=(20, 100), converter=_first_and_last)
     shared_drift: bool = eqx.field(static=True, default=True)
 
     @property
@@ -84,13 +84,13 @@ class DynamicGompertz(Model):
         return Terms((part,), parameters, jnp.where(present, fits.status, 0).max())
 
     def _fitted_ages(self, grid: Grid) -> slice:
-        first, last = self.ages
+        first, last = self.fit_ages
         starts = np.array(grid.ages)
         used = np.flatnonzero((starts >= first) & (starts <= last) & np.isfinite(grid.widths))
         if len(used) < 2:
             raise InputError(
                 f"gompertz is fitted to the closed age groups from {first} to {last}, and needs two, but the "
-                f"data have {len(used)}. Select more ages, or give the model others with its option `ages`."
+                f"data have {len(used)}. Select more ages, or set the model's option fit_ages."
             )
         return slice(used[0], used[-1] + 1)
 

@@ -37,9 +37,11 @@ class LeeCarter(Model):
             total of deaths (Lee and Carter), `"deaths-by-age"` the Poisson likelihood (Booth, Maindonald
             and Smith 2002), and `"e0"` life expectancy at the first age (Lee and Miller 2001), with
             the `hmd` rule for the time lived in the year of death.
+        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `jaxmort.models.sparse`.
     """
 
     adjust: str = eqx.field(static=True, default="none")
+    shrink: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
         if self.adjust not in ADJUSTMENTS:
@@ -53,7 +55,7 @@ class LeeCarter(Model):
         return Needs(counts=self.adjust.startswith("deaths"))
 
     def terms(self, window: Window) -> Terms:
-        if window.deaths is None or window.exposures is None:
+        if window.deaths is None or window.exposures is None or not self.shrink:
             (term, matched), shrunk = self._estimate(window, window.log_rates), jnp.array(False)
         else:
             # An adjustment can make a fit irregular, so that is judged last, with both fits at hand.

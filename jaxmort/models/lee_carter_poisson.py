@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -21,7 +21,12 @@ class PoissonLeeCarter(Model):
     """D(x, t) ~ Poisson(E(x, t) exp(a(x) + b(x) k(t))), each sex on its own.
 
     b sums to 1 and k to 0, and k is a random walk with drift.
+
+    Attributes:
+        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `jaxmort.models.sparse`.
     """
+
+    shrink: bool = eqx.field(static=True, default=True)
 
     @property
     def name(self) -> str:
@@ -31,7 +36,7 @@ class PoissonLeeCarter(Model):
         return Needs(counts=True)
 
     def terms(self, window: Window) -> Terms:
-        term, status, shrunk = poisson_terms(window)
+        term, status, shrunk = poisson_terms(window, shrink=self.shrink)
         part, parameters = own_factors(window, term)
         return Terms((part,), parameters, status, sparse.remarks(window, part, shrunk))
 
@@ -44,8 +49,10 @@ class Stage(NamedTuple):
     shrunk: Bool[Array, ""]
 
 
-@jax.jit
-def poisson_terms(window: Window, offset: Float[Array, "sex year age"] | None = None) -> Stage:
+@eqx.filter_jit
+def poisson_terms(
+    window: Window, offset: Float[Array, "sex year age"] | None = None, *, shrink: bool = True
+) -> Stage:
     """Fit log m = offset + a + b k to each sex's counts.
 
     The estimate is the exact maximum, unless that is irregular (see `sparse.py`). Then the pseudo-deaths come
@@ -56,7 +63,7 @@ def poisson_terms(window: Window, offset: Float[Array, "sex year age"] | None = 
     unseen = ~window.exposures.any(axis=1, keepdims=True) & window.present[None, :, None]
     deaths = jnp.where(unseen, jnp.exp(window.log_rates), window.deaths)
     exposures = jnp.where(unseen, 1, window.exposures) * (1 if offset is None else jnp.exp(offset))
-    terms, converged, shrunk = lax.map(lambda cells: _of_one_sex(window, *cells), (deaths, exposures))
+    terms, converged, shrunk = lax.map(lambda cells: _of_one_sex(window, shrink, *cells), (deaths, exposures))
     status = first_failure(
         (~window.deaths.any(axis=(1, 2)).all(), Status.NO_DATA),
         (~jnp.isfinite(terms.a).all(), Status.NOT_FINITE),
@@ -65,10 +72,12 @@ def poisson_terms(window: Window, offset: Float[Array, "sex year age"] | None = 
     return Stage(terms, status, shrunk.any())
 
 
-def _of_one_sex(window: Window, deaths: Cells, exposures: Cells) -> tuple[Bilinear, Array, Array]:
+def _of_one_sex(
+    window: Window, shrink: bool, deaths: Cells, exposures: Cells
+) -> tuple[Bilinear, Array, Array]:
     prior = proportional(deaths, exposures)
     exact, converged = maximise(*lax.stop_gradient((deaths, exposures)), prior, MAX_STEPS)
-    shrunk = ~converged | sparse.irregular(window, deaths, exposures, exact.b, exact.k)
+    shrunk = (~converged | sparse.irregular(window, deaths, exposures, exact.b, exact.k)) & shrink
 
     pseudo = jnp.where(shrunk & window.present, sparse.pseudo_deaths(window), 0)[:, None]
     exposed = pseudo * jnp.exp(-prior.k)[:, None] * jnp.exp(-prior.a)[None]
@@ -77,4 +86,5 @@ def _of_one_sex(window: Window, deaths: Cells, exposures: Cells) -> tuple[Biline
     (a, b, k), reached = maximise(deaths + pseudo, exposures + exposed, start, shrunk * MAX_STEPS)
 
     (mean,), centred = window.centre(k[:, None])
-    return summing_to_one(Bilinear(a + b * mean, b, centred[:, 0])), reached | ~shrunk, shrunk
+    term = summing_to_one(Bilinear(a + b * mean, b, centred[:, 0]))
+    return term, jnp.where(shrunk, reached, converged), shrunk

@@ -25,10 +25,12 @@ class LiLee(Model):
     Attributes:
         common: the group. `"sex"` is the population's two sexes; `"country"` is the same sex in a benchmark.
         method: `"svd"` for least squares on log rates, or `"poisson"` for maximum likelihood in both stages.
+        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `jaxmort.models.sparse`.
     """
 
     common: str = eqx.field(static=True, default="sex")
     method: str = eqx.field(static=True, default="svd")
+    shrink: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
         if self.common not in GROUPS:
@@ -52,7 +54,7 @@ class LiLee(Model):
         if self.method == "poisson":
             common = self._stage(group, jnp.zeros_like(group.log_rates))
         else:
-            steady, shrunk = sparse.steadied(group)
+            steady, shrunk = sparse.steadied(group, self.shrink)
             common = Stage(svd_terms(group, steady.log_rates), jnp.int32(0), shrunk)
         trend = common.term.k[:, :, None] * common.term.b[:, None]
         own = self._stage(window, trend)
@@ -69,5 +71,5 @@ class LiLee(Model):
 
     def _stage(self, window: Window, offset: Cells) -> Stage:
         if self.method == "poisson":
-            return poisson_terms(window, offset)
+            return poisson_terms(window, offset, shrink=self.shrink)
         return Stage(svd_terms(window, window.log_rates - offset), jnp.int32(0), jnp.array(False))

@@ -25,7 +25,8 @@ FEWEST_PSEUDO_DEATHS = 0.1
 
 SHRUNK = (
     "some ages have too few deaths to tell their own trend, so the trends were shrunk towards that of all "
-    "ages. A longer window or wider age groups would avoid it."
+    "ages. A longer window or wider age groups would avoid it. The model's option shrink=False "
+    "turns this off."
 )
 STEEP = (
     f"the fitted rates of some ages rise by more than {STEEPEST_RISE:.0%} a year, and a forecast will carry "
@@ -61,9 +62,9 @@ def shrunk_log_rates(window: Window) -> Float[Array, "sex year age"]:
     return window.log_rates + prior / (own + prior) * (common - centred)
 
 
-def steadied(window: Window) -> tuple[Window, Bool[Array, ""]]:
+def steadied(window: Window, shrink: bool) -> tuple[Window, Bool[Array, ""]]:
     """The window with `shrunk_log_rates` for a sex whose leading term is irregular, and whether any is."""
-    if window.deaths is None:
+    if window.deaths is None or not shrink:
         return window, jnp.array(False)
 
     def of_sex(cells: tuple[Cells, Cells, Cells]) -> Bool[Array, ""]:

@@ -236,8 +236,8 @@ def test_a_steep_rise_that_is_no_chance_is_kept_and_remarked_on():
         (lambda: LiLee(common="region"), "Unknown group"),
         (lambda: LiLee(method="ml"), "Unknown method"),
         (lambda: Coda(common="region"), "Unknown group"),
-        (lambda: DynamicGompertz(ages=(90, 20)), "first and last age"),
-        (lambda: DynamicGompertz(ages=(90, 100)).terms(window_of(GOMPERTZ)), "the data have 1"),
+        (lambda: DynamicGompertz(fit_ages=(90, 20)), "first and last age"),
+        (lambda: DynamicGompertz(fit_ages=(90, 100)).terms(window_of(GOMPERTZ)), "the data have 1"),
         (lambda: SexRatio("lee-carter"), "prior must be a model"),
         (lambda: SexRatio(LeeCarter(), split=44.5), "split must be a whole number"),
         (lambda: SexRatio(LeeCarter(), first="total"), "Unknown sex"),
@@ -251,3 +251,19 @@ def test_a_steep_rise_that_is_no_chance_is_kept_and_remarked_on():
 def test_bad_options_are_refused(make, message):
     with pytest.raises(jm.InputError, match=message):
         make()
+
+
+def test_without_shrinking_a_sparse_fit_is_the_plain_singular_term():
+    years, ages = np.arange(2000, 2008), np.arange(20, 26)
+    deaths = np.random.default_rng(0).poisson(400.0, (8, 6)).astype(float)
+    deaths[:, 0] = [1, 1, 2, 3, 4, 6, 8, 9]
+    data = jm.Mortality.from_counts(deaths=deaths, exposures=1e5 + 0 * deaths, years=years, ages=ages)
+    profile = np.linalg.svd(np.log(deaths) - np.log(deaths).mean(axis=0))[2][0]
+
+    def b(name, shrink):
+        return jm.fit(data, jm.model(name, shrink=shrink)).terms().query("term == 'b'")["value"].to_numpy()
+
+    np.testing.assert_allclose(b("lee-carter", False), profile / profile.sum(), atol=1e-9)
+    for name in ("lee-carter", "lee-carter-poisson"):
+        with pytest.warns(jm.Note, match="shrunk"):
+            assert abs(b(name, True)[0] - b(name, False)[0]) > 0.1

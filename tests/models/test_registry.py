@@ -15,13 +15,13 @@ def test_options_go_to_the_models_that_have_them():
         "adjust": "e0",
         "split": "40",
         "shared-drift": "False",
-        "ages": "30,90",
+        "fit_ages": "30,90",
         "monotone_from": "none",
     }
     models = registry.models_with_options(["sex-ratio:lee-carter", "gompertz", "fda", "naive"], options)
     assert [registry.name_of(model) for model in models] == [
         "sex-ratio(split=40):lee-carter(adjust=e0)",
-        "gompertz(ages=(30, 90) shared_drift=False)",
+        "gompertz(fit_ages=(30, 90) shared_drift=False)",
         "fda(monotone_from=None)",
         "naive",
     ]
