@@ -34,6 +34,12 @@ def whole_numbers(what: str, values: Any) -> list[int]:
     return numbers
 
 
+def checked_fit_ages(fit_ages: Any) -> list[int]:
+    """The ages to fit. Two are the first and the last."""
+    ages = whole_numbers("fit_ages", list(fit_ages) if isinstance(fit_ages, tuple) else fit_ages)
+    return list(range(ages[0], min(ages[1], 1000) + 1)) if len(ages) == 2 else ages
+
+
 def whole_periods(what: str, years: Any, period: int, least: int = 1, most: int = LONGEST_HORIZON) -> int:
     """The number of periods in so many years. `what` is the option's name."""
     years = whole_number(what, years, least, most)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
 from jaxmort.batch.program import map_items
-from jaxmort.checks import whole_numbers
+from jaxmort.checks import checked_fit_ages
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.stationary import Zenith, zenith
 from jaxmort.gap.surfaces import CoherentSurface
@@ -54,7 +54,8 @@ def law_fits(
     (`poisson` or `least-squares`) and status. An open age group is never fitted.
 
     Args:
-        fit_ages: by default 20 to 100 for Gompertz and Makeham, 80 to 99 for Kannisto, all for a `Law`.
+        fit_ages: a range, or the first and last. By default 20 to 100 for Gompertz and Makeham, 80 to 99
+            for Kannisto, and all for a `Law`.
     """
     present = present_tables(checked(data))
     x, cells = _cells(data, present, default_fit_ages(law) if fit_ages is None else fit_ages)
@@ -178,7 +179,7 @@ def _cells(
     age, unless it is so old (110+) that nearly all its exposure is at its start.
     """
     kept = np.isfinite(data.widths) | (with_open & (data.ages >= DEFAULT_OMEGA))
-    asked = data.ages if wanted is None else whole_numbers("fit_ages", wanted)
+    asked = data.ages if wanted is None else checked_fit_ages(wanted)
     kept &= np.isin(data.ages, asked)
     if kept.sum() < 2:
         raise InputError(

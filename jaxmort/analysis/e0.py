@@ -201,6 +201,7 @@ def _history(source: Any, populations: Any, years: Any, method: str) -> History:
     if data.ages[0] or not data.is_open:
         raise InputError(
             f"The model un is for life expectancy at birth, which needs all ages from 0 to an open group, "
-            f"but the data are {data}. Select all ages, and pool the oldest with open_age."
+            f"but the data's ages are {data.ages[0]} to {data.ages[-1]}{'+' * data.is_open}. Use all ages, "
+            "and pool the oldest with open_age."
         )
     return on_grid(gaps(data, method=method), data.period)

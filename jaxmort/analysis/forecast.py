@@ -15,6 +15,7 @@ from jaxmort.analysis.simulation import Simulation
 from jaxmort.analysis.windows import grid_of
 from jaxmort.batch.memory import check_memory
 from jaxmort.checks import checked_level, checked_seed, whole_number, whole_periods
+from jaxmort.data.long_table import width_column
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, listing, note, unknown
 from jaxmort.models.expectancy import Settings
@@ -73,7 +74,10 @@ class Forecast(eqx.Module):
         return pd.DataFrame(labels | values | {"status": np.take(LABELS, status[p])})
 
     def rates(self) -> pd.DataFrame:
-        """One row a cell: population, sex, year, age, rate; with paths, rate_lower and rate_upper; status."""
+        """One row a cell: population, sex, year, age, rate; with paths, rate_lower and rate_upper; status.
+
+        `age_width` is added as in `Mortality.to_frame`, so that the table reads back with the same ages.
+        """
         predicted = self._simulation(Measure(grid_of(self.data))).predict()
         names = ("rate", "rate_lower", "rate_upper")[: 3 if self.settings.paths else 1]
         values = {name: self._all(x, predicted.status) for name, x in zip(names, predicted, strict=False)}
@@ -85,7 +89,8 @@ class Forecast(eqx.Module):
             "age": self.data.ages[x],
         }
         status = pd.array(LABELS, dtype="str").take(self._status(predicted.status)[p])
-        return pd.DataFrame(labels | {name: x.ravel() for name, x in values.items()} | {"status": status})
+        cells = {name: rates.ravel() for name, rates in values.items()} | width_column(self.data, x)
+        return pd.DataFrame(labels | cells | {"status": status})
 
     def to_mortality(self) -> Mortality:
         """The central rates, for life tables, decompositions and all else that takes data."""

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmort.analysis.rates import SOURCES, by_cohort, table_rates
 from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
 from jaxmort.batch.program import map_items
+from jaxmort.checks import whole_number
 from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.lifetable.table import LifeTable, abridge, dispersion, life_expectancy, life_table
 from jaxmort.messages import InputError, runs
@@ -114,7 +115,7 @@ def by_item(cells: Cells, present: Bool[np.ndarray, "population year"]) -> Float
 
 def age_position(data: Mortality, age: int | None) -> int:
     """Which age group starts at `age`; the first if it is None."""
-    if age is not None and age not in data.ages:
+    if age is not None and whole_number("age", age, 0) not in data.ages:
         raise InputError(f"No age group starts at {age}. They start at {runs(data.ages)}.")
     return 0 if age is None else int(np.searchsorted(data.ages, age))
 

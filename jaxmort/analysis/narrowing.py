@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jaxmort.analysis.life_tables import dispersions, gaps
 from jaxmort.analysis.results import checked, present_tables, with_status
 from jaxmort.batch.program import map_items
-from jaxmort.checks import whole_numbers
+from jaxmort.checks import checked_fit_ages
 from jaxmort.data.mortality import Mortality
 from jaxmort.lifetable.table import life_table
 from jaxmort.messages import InputError, listing, note, runs
@@ -72,7 +72,7 @@ def age_patterns(data: Mortality, *, fit_ages: Iterable[int] = range(40, 90)) ->
     H and G are those of `dispersions`. `slope` is Gompertz's b, by least squares on the log rates of the
     five-year groups within `fit_ages`, weighted by their deaths: the life table's, if there are no counts.
     """
-    wanted = whole_numbers("fit_ages", fit_ages)
+    wanted = checked_fit_ages(fit_ages)
     grouped = checked(data).select(ages=wanted).regroup(ages="abridged")
     closed = grouped.ages + grouped.widths <= max(wanted) + 1
     if closed.sum() < 2:

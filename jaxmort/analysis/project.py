@@ -162,6 +162,6 @@ def _check_rates(data: Mortality, known: Bool[np.ndarray, "population year"], gr
         )
         raise InputError(
             f"{data.populations[p]}, {data.sexes[s]}, {data.years[y]}, age {data.ages[a]}: the rate is "
-            f"{cause} (cells at fault: {bad.sum():,}). Pool the data into abridged ages, longer periods "
-            "or a lower open_age, or select other years."
+            f"{cause} (cells at fault: {bad.sum():,}). Regroup the data with "
+            'ages="abridged", period=5 or a lower open_age, or select other years.'
         )

@@ -40,10 +40,14 @@ class Job:
         example = scenarios.take(0, 1)
         try:
             self.program = Program(one, example, device=device, precision=precision)
-        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        except (
+            jax.errors.ConcretizationTypeError,
+            jax.errors.TracerArrayConversionError,
+            jax.errors.TracerIntegerConversionError,
+        ) as error:
             raise InputError(
-                "The function is compiled by JAX, so it cannot hand its arguments to NumPy, math, float() or "
-                "`if`. Use jax.numpy and jnp.where."
+                "The function is compiled by JAX, so it cannot hand its arguments to NumPy, math, float(), "
+                "`if` or a slice. Use jax.numpy and jnp.where."
             ) from error
         results = {name: np.zeros((1, *one.shape), one.dtype) for name, one in self.program.results.items()}
         self.dtypes = {name: column.dtype for name, column in rows.columns(example, results).items()}

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import difflib
 import importlib
 import os
 import pkgutil
@@ -43,10 +44,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if not words[0].startswith("-") and words[0] not in subparsers:
             parser.error(str(unknown("command", words[0], subparsers)))
-        args = parser.parse_args(words)
+        args, strangers = parser.parse_known_args(words)
+        flags = set(re.findall(r"--[a-z-]+", subparsers[args.command].format_usage()))
+        if strangers:
+            near = difflib.get_close_matches(strangers[0].partition("=")[0], flags, n=1)
+            hint = f". Did you mean {near[0]}?" if near else ""
+            subparsers[args.command].error(f"unrecognized arguments: {' '.join(strangers)}{hint}")
     except SystemExit as stop:  # Help, or an option that argparse refused.
         return int(stop.code or 0)
-    flags = set(re.findall(r"--[a-z-]+", subparsers[args.command].format_usage()))
 
     def say(kind: str, message: object) -> None:
         print(f"{kind}: {_in_flags(str(message), flags)}", file=sys.stderr)
@@ -57,6 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             "note" if issubclass(category, Note) else "warning", message
         )
         try:
+            _spare_the_inputs(args)
             use_compilation_cache()
             status = args.run(args) or 0
             sys.stdout.flush()
@@ -102,6 +108,20 @@ def _commands() -> dict[str, ModuleType]:
     return {name: importlib.import_module(f"{commands.__name__}.{name}") for name in names}
 
 
+def _spare_the_inputs(args: argparse.Namespace) -> None:
+    """Refuse to write to a file that the command reads."""
+
+    def files(*names: str) -> list[str]:
+        given = [getattr(args, name, None) for name in names]
+        paths = [path for one in given if one for path in (one if isinstance(one, list) else [one])]
+        return [path for path in map(os.path.expanduser, paths) if os.path.isfile(path)]
+
+    read = files("data", "benchmark", "targets", "scenarios", "blend")
+    for out in files("out", "save", "figure"):
+        if any(os.path.samefile(out, one) for one in read):
+            raise InputError(f"{out} is also read, and would be lost. Write to another file.")
+
+
 def _with_negative_values_joined(words: Sequence[str]) -> list[str]:
     """argparse takes a value such as `-0.02:0:5` for an option, unless it is joined to its own by `=`."""
     joined: list[str] = []
@@ -124,4 +144,7 @@ def _in_flags(message: str, flags: set[str]) -> str:
             return flag if value == "True" else f"--no-{flag[2:]}"
         return f"{flag} {value}".strip()
 
-    return _KEYWORD.sub(as_flag, message)
+    if "--abridged" in flags:
+        message = message.replace('ages="abridged"', "--abridged")
+    advice, *choices = message.partition("Choose from:")  # Those are values, whatever they look like.
+    return _KEYWORD.sub(as_flag, advice) + "".join(choices)

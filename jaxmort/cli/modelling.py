@@ -17,9 +17,12 @@ DEFAULT_MODEL = "lee-carter"
 def add_models(parser: argparse.ArgumentParser, *, several: bool = False) -> None:
     """`--model` or `--models`, and the options of a fit."""
     names = textwrap.fill(", ".join(registry.NAMES), 76, break_on_hyphens=False)
+    names += "\nPRIOR is the model that forecasts the first sex, as in sex-ratio:lee-carter."
     group = parser.add_argument_group("the models" if several else "the model", names)
     if several:
-        group.add_argument("--models", type=values.names, required=True, metavar="A,B", help="these models")
+        group.add_argument(
+            "--models", action="extend", type=values.names, required=True, metavar="A,B", help="these models"
+        )
     else:
         group.add_argument("--model", metavar="NAME", help=f"one of these (default: {DEFAULT_MODEL})")
     group.add_argument(
@@ -49,6 +52,7 @@ def add_forecasting(parser: argparse.ArgumentParser, *, horizon: int, paths: int
     add("--horizon", type=int, default=horizon, metavar="YEARS", help=f"years ahead (default: {horizon})")
     add(
         "--jump-off",
+        type=_jump_off,
         choices=["fitted", "observed"],
         default="fitted",
         help="the last year's rates from which to start (default: fitted)",
@@ -106,6 +110,14 @@ def _option(text: str) -> tuple[str, str]:
     if not name or not value:
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE, as in adjust=e0")
     return name, value
+
+
+def _jump_off(text: str) -> str:
+    if text[:1].isdigit():
+        raise argparse.ArgumentTypeError(
+            "give fitted or observed. The year is the last of --years, or in a back-test those of --jump-offs"
+        )
+    return text
 
 
 def _smoothing(text: str) -> int | str:

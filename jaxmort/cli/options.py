@@ -1,13 +1,32 @@
 """The options that several commands share, and the data that they select."""
 
 import argparse
+import functools
+import re
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxmort.cli import values
 from jaxmort.data.samples import SAMPLES
+from jaxmort.messages import InputError
 
 if TYPE_CHECKING:
     from jaxmort.data.mortality import Mortality
+
+
+class _Pairs(argparse.Action):
+    """`--columns a=b --columns c=d` is `--columns a=b,c=d`."""
+
+    def __call__(self, parser: Any, args: argparse.Namespace, text: Any, flag: str | None = None) -> None:
+        setattr(args, self.dest, ",".join(filter(None, [getattr(args, self.dest), text])))
+
+
+class _Sources(argparse.Action):
+    """One source as itself, and several as a list."""
+
+    def __call__(self, parser: Any, args: argparse.Namespace, given: Any, flag: str | None = None) -> None:
+        setattr(args, self.dest, given[0] if given and len(given) == 1 else given or None)
+
 
 _READING: dict[str, dict[str, Any]] = {
     "last_age_open": {
@@ -22,23 +41,47 @@ _READING: dict[str, dict[str, Any]] = {
     "encoding": {"metavar": "NAME", "help": "the code page of a text file"},
     "decimal": {"choices": [".", ","], "metavar": ".|,", "help": "the decimal mark, where it is in doubt"},
     "sheet": {"metavar": "NAME", "help": "the one sheet of a workbook to read"},
-    "columns": {"metavar": "ROLE=NAME,...", "help": "columns with other names, as in age=Alter,year=Jahr"},
-    "rows": {"metavar": "COLUMN=VALUE,...", "help": "keep only these rows, as in Variant=Medium"},
-    "labels": {"metavar": "AXIS=LABEL,...", "help": "a population, sex or year that has no column"},
-    "sex_codes": {"metavar": "SEX=CODE,...", "help": "which code is which sex, as in male=1,female=2"},
+    "columns": {
+        "action": _Pairs,
+        "metavar": "ROLE=NAME,...",
+        "help": "columns with other names, as in age=Alter,year=Jahr",
+    },
+    "rows": {
+        "action": _Pairs,
+        "metavar": "COLUMN=VALUE,...",
+        "help": "keep only these rows, as in Variant=Medium",
+    },
+    "labels": {
+        "action": _Pairs,
+        "metavar": "AXIS=LABEL,...",
+        "help": "a population, sex or year that has no column",
+    },
+    "sex_codes": {
+        "action": _Pairs,
+        "metavar": "SEX=CODE,...",
+        "help": "which code is which sex, as in male=1,female=2",
+    },
     "measure": {
         "choices": ["deaths", "exposure", "headcount", "rate", "q"],
         "help": "what a table's numbers are, if it does not say",
     },
     "per": {"type": values.number, "metavar": "N", "help": "rates are per N, such as 1000"},
     "exposure": {
-        "choices": ["midyear", "january", "december"],
-        "help": "when the population counts that stand for exposure were taken",
+        "choices": ["midyear", "january", "december", "initial"],
+        "help": "when the population counts that stand for exposure were taken; or initial exposed to risk",
     },
     "age_dates": {"action": "store_true", "help": "turn dates such as 4-Jan back into age groups"},
     "duplicates": {"choices": ["first", "last", "sum"], "help": "what to keep of rows with the same labels"},
-    "age_gaps": {"choices": ["missing", "zero"], "help": "read ages with no row as missing, or as no deaths"},
-    "missing": {"type": values.names, "metavar": "MARK,...", "help": "further marks of a missing value"},
+    "age_gaps": {
+        "choices": ["missing", "zero"],
+        "help": "read ages with no figure as missing, or as no deaths",
+    },
+    "missing": {
+        "action": "extend",
+        "type": values.names,
+        "metavar": "MARK,...",
+        "help": "further marks of a missing value",
+    },
 }
 
 
@@ -47,13 +90,16 @@ def add_data(parser: argparse.ArgumentParser, *, optional: bool = False, years: 
     parser.add_argument(
         "data",
         metavar="DATA",
-        nargs="?" if optional else None,
-        help=f"a file, a folder, a zip, or a sample: {', '.join(SAMPLES)}",
+        nargs="*" if optional else "+",
+        action=_Sources,
+        help=f"files, a folder, a zip, or a sample: {', '.join(SAMPLES)}",
     )
     group = parser.add_argument_group("selecting data")
-    group.add_argument("--populations", type=values.names, metavar="A,B", help="these populations")
-    group.add_argument("--years", type=values.whole_numbers, metavar="FROM:TO", help=f"{years}; or Y,Y")
-    group.add_argument("--ages", type=values.whole_numbers, metavar="FROM:TO", help="these ages")
+    add = functools.partial(group.add_argument, action="extend")
+    add("--populations", type=values.names, metavar="A,B", help="these populations")
+    add("--sexes", type=values.names, metavar="A,B", help="female, male or total")
+    add("--years", type=values.whole_numbers, metavar="FROM:TO", help=f"{years}; or Y,Y or FROM:TO:STEP")
+    add("--ages", type=values.whole_numbers, metavar="FROM:TO", help="these ages")
     group.add_argument("--open-age", type=int, metavar="AGE", help="pool this age and all above it")
     group = parser.add_argument_group("reading files")
     for name, settings in _READING.items():
@@ -80,7 +126,7 @@ def add_method(parser: argparse.ArgumentParser) -> None:
 def add_period(parser: argparse.ArgumentParser) -> None:
     """`--period`, which `load` applies."""
     parser.add_argument(
-        "--period", type=values.positive_integer, metavar="N", help="pool the years into periods of N"
+        "--period", type=values.positive_integer, metavar="N", help="pool into calendar periods of N years"
     )
 
 
@@ -115,11 +161,26 @@ def add_device(parser: Any) -> None:
 
 
 def read(args: argparse.Namespace, **options: Any) -> "Mortality":
-    """The populations and ages that the options select, in all years."""
+    """The populations, sexes and ages that the options select, in all years."""
     import jaxmort
 
     reading = {name: getattr(args, name) for name in ("open_age", *_READING)}
-    return jaxmort.read(args.data, args.populations, **reading, **options).select(ages=args.ages)
+    try:
+        data = jaxmort.read(args.data, args.populations, **reading, **options)
+    except InputError as error:
+        if is_saved_fit(args):
+            raise InputError(f"{args.data} is a saved fit, which only `jaxmort forecast` takes.") from None
+        if hint := re.search(r"^Unknown population .* Did you mean '([^']*,[^']*)'\?", str(error)):
+            raise InputError(f"{hint[0]} A name with a comma needs quotes: '\"{hint[1]}\"'.") from None
+        raise
+    return data.select(sexes=args.sexes, ages=args.ages)
+
+
+def is_saved_fit(args: argparse.Namespace) -> bool:
+    """Whether DATA is a file that `jaxmort fit --save` wrote."""
+    from jaxmort.analysis.archive import is_archive
+
+    return isinstance(args.data, str) and is_archive(Path(args.data))
 
 
 def load(args: argparse.Namespace) -> "Mortality":

@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from argparse import ArgumentTypeError
 from pathlib import Path
 from typing import NamedTuple
@@ -31,11 +32,11 @@ def names(text: str) -> list[str]:
 
 
 def whole_numbers(text: str) -> list[int]:
-    """`1950:2020`, `1950,1985`, `1950:2020:5` or a mix. A range includes both its ends."""
+    """`1950:2020`, `1950,1985`, `1950:2020:5` or a mix. A range includes its ends, and may have a hyphen."""
     found: list[int] = []
     for part in text.split(","):
         try:
-            first, *rest = map(int, part.split(":", 2))
+            first, *rest = map(int, re.sub(r"(?<=\d)-(?=\d)", ":", part, count=1).split(":", 2))
             numbers = range(first, (rest[0] if rest else first) + 1, *rest[1:])
         except ValueError:
             raise ArgumentTypeError(f"{text!r} is not N, N,N or FROM:TO in whole numbers") from None

@@ -57,7 +57,24 @@ def assemble(blocks: Sequence[Block], last_age_open: bool | None) -> Mortality:
     axes: dict[str, Any] = {"populations": tuple(populations), "sexes": sexes, "years": years, "ages": ages}
     first = blocks[0]
     data = Mortality(**axes, **cells, widths=widths, period=first.period, spans=spans, cohort=first.cohort)
+    if last_age_open is None and not any(block.ages[-1].width for block in blocks):
+        _note_unlikely_open_age(sources, data)
     return data.select()
+
+
+def _note_unlikely_open_age(sources: str, data: Mortality) -> None:
+    """An open group's rate stands well above that of the single age before it, except at the highest ages."""
+    if not data.is_open or data.ages[-1] > 90 or data.widths[-2:].tolist() != [1, np.inf]:
+        return
+    pairs = data.rates[..., -2:].reshape(-1, 2)
+    if (known := (pairs > 0).all(axis=1)).any():
+        before, last = pairs[known].T
+        if np.median(last / before) < 1.3 and (left := 1 / np.median(last)) > 5:
+            note(
+                f"{sources}: the last rate looks like that of age {data.ages[-1]} alone. As an open group's "
+                f"it leaves {left:.0f} years to live, and life expectancy is then too high. If the table "
+                "just stops there, give last_age_open=False."
+            )
 
 
 def _rates(cells: dict[str, Cells]) -> Cells:

@@ -1,6 +1,6 @@
 """Placing a table's rows on a grid. Every format ends here, so these checks are the same for all."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -126,12 +126,25 @@ def describe_ages(block: Block) -> str:
     return f"{len(block.ages)} age groups from {first} to {last}"
 
 
-def note_lone_counts(block: Block) -> None:
-    """Say so where a cell has only one of its deaths and its exposure."""
-    if (lone := np.isnan(block.cells["deaths"]) != np.isnan(block.cells["exposures"])).any():
-        p, s, y, a = np.argwhere(lone)[0]
-        note(
-            f"{block.source}: cells that lack either deaths or exposure have no rate. There are "
-            f"{lone.sum():,}, from {block.populations[p]}, {block.sexes[s]}, {block.years[y].start}, "
-            f"age {block.ages[a].start} on."
+def with_lone_counts(block: Block, request: Request) -> Block:
+    """Say so where a cell has only one of its deaths and its exposure, and fill deaths as `age_gaps` asks."""
+    no_deaths, no_exposure = (np.isnan(block.cells[name]) for name in ("deaths", "exposures"))
+
+    def which(cells: Bool[np.ndarray, "population sex year age"]) -> str:
+        p, s, y, a = np.argwhere(cells)[0]
+        return (
+            f"There are {cells.sum():,}, from {block.populations[p]}, {block.sexes[s]}, "
+            f"{block.years[y].start}, age {block.ages[a].start} on."
         )
+
+    lone, empty = no_deaths != no_exposure, no_deaths & ~no_exposure
+    if empty.any():  # A year with no figure at all is missing, and not free of deaths.
+        empty &= ~no_deaths.all(axis=3, keepdims=True)
+    if request.age_gaps == "zero" and empty.any():
+        note(f"{block.source}: cells with exposure but no figure for deaths are read as none. {which(empty)}")
+        deaths, lone = np.where(empty, 0, block.cells["deaths"]), lone & ~empty
+        block = replace(block, cells=block.cells | {"deaths": deaths})
+    if lone.any():
+        remedy = ' If an empty cell means no deaths, give age_gaps="zero".' if (lone & empty).any() else ""
+        note(f"{block.source}: cells that lack either deaths or exposure have no rate. {which(lone)}{remedy}")
+    return block

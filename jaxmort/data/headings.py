@@ -31,7 +31,16 @@ LABELS = {
 """The names of the columns that label a row, the preferred first, as `plain` gives them."""
 MEASURES = {
     "deaths": ("deaths", "death", "deathcount", "deathcounts", "numberofdeaths", "ndeaths", "dx"),
-    "exposure": ("exposure", "exposures", "personyears", "exposuretorisk", "centralexposure", "pyears", "ex"),
+    "exposure": (
+        "exposure",
+        "exposures",
+        "personyears",
+        "exposuretorisk",
+        "centralexposure",
+        "pyears",
+        "ex",
+        "initialexposure",
+    ),
     "headcount": ("headcount", "population", "pop", "populationsize", "populationcount", "midyearpopulation"),
     "rate": (
         *("rate", "rates", "mx", "nmx", "deathrate", "deathrates", "centraldeathrate", "m", "asdr"),

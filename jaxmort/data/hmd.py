@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxmort.data import hmd_catalog
-from jaxmort.data.block import Block, constant, describe_ages, note_lone_counts, to_block
+from jaxmort.data.block import Block, constant, describe_ages, to_block, with_lone_counts
 from jaxmort.data.files import File, files_beside
 from jaxmort.data.hmd_catalog import Entry, mismatch
 from jaxmort.data.labels import Interval, parse_age, parse_year
@@ -62,7 +62,7 @@ def read_blocks(entries: Sequence[Entry], request: Request) -> list[Block]:
 def _read_population(entries: Sequence[Entry], request: Request) -> list[Block]:
     _check_titles(entries)
     blocks = [_read_file(entry, request) for entry in entries]
-    return [_pair(entries, blocks)] if entries[0].kind == "deaths" else blocks
+    return [with_lone_counts(_pair(entries, blocks), request)] if entries[0].kind == "deaths" else blocks
 
 
 def _check_titles(entries: Sequence[Entry]) -> None:
@@ -89,9 +89,7 @@ def _pair(entries: Sequence[Entry], blocks: Sequence[Block]) -> Block:
         raise mismatch(entries[0], entries[1], *(f"has {describe_ages(block)}" for block in blocks))
     if deaths.sexes != exposures.sexes:
         raise mismatch(entries[0], entries[1], *(f"has {', '.join(block.sexes)}" for block in blocks))
-    paired = replace(deaths, cells=deaths.cells | exposures.cells)
-    note_lone_counts(paired)
-    return paired
+    return replace(deaths, cells=deaths.cells | exposures.cells)
 
 
 def _read_file(entry: Entry, request: Request) -> Block:

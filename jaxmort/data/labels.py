@@ -16,6 +16,7 @@ SEX_WORDS = {
 _WHOLE = r"(\d{1,4})(?:[.,]0+)?"
 _DASH = r" ?(?:-|--|to|_) ?"
 _ABOVE = r"(?:\+|plus|(?:and|or|&) (?:over|older|above|more|up))"
+_HALF_OPEN = r"\[(\d{1,3})(?:\.0)?, ?(\d{1,3}|inf)(?:\.0)?\)"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _OTHER_MONTHS = {"mai": 5, "maj": 5, "mei": 5, "mag": 5, "okt": 10, "ott": 10, "ene": 1, "gen": 1, "avr": 4}
 
@@ -88,11 +89,11 @@ def parse_age(text: str) -> Interval:
         age = Interval(0, int(match[1]))
     elif (match := re.fullmatch(rf"(\d{{1,3}}){_DASH}(\d{{1,3}})", text)) and int(match[2]) >= int(match[1]):
         age = Interval(int(match[1]), int(match[2]) - int(match[1]) + 1)
-    elif (match := re.fullmatch(r"\[(\d{1,3}), ?(\d{1,3}|inf)\)", text)) and float(match[2]) > int(match[1]):
+    elif (match := re.fullmatch(_HALF_OPEN, text)) and float(match[2]) > int(match[1]):
         age = Interval(int(match[1]), float(match[2]) - int(match[1]))
     if age is None or age.start > OLDEST_AGE:
         raise ValueError(f"Write an age up to {OLDEST_AGE} such as 40, or a group such as 1-4 or 85+.")
-    return age
+    return Interval(age.start, float("inf")) if age.start + age.width > OLDEST_AGE + 1 else age  # As 85-999.
 
 
 def age_behind_date(text: str) -> Interval | None:

@@ -69,7 +69,19 @@ def arrange(table: Table, request: Request) -> tuple[Table, Layout]:
         raise lacking(table, "age")
     if not numbers:
         raise lacking(table, "deaths", "exposure")
+    for name in (table.names[i] for i, heading in numbers.items() if heading.measure == "exposure"):
+        _check_exposure(table, name, request)
     return table, Layout(roles, numbers, cohort)
+
+
+def _check_exposure(table: Table, name: str, request: Request) -> None:
+    if "initial" in plain(name) and request.exposure != "initial":
+        raise InputError(
+            f"{table.source} has {name!r} where central exposure, in person-years, is needed. "
+            'Give exposure="initial" to take half the deaths off it.'
+        )
+    if "central" in plain(name) and request.exposure == "initial":
+        raise InputError(f'{table.source} has {name!r}, which is read. Leave out exposure="initial".')
 
 
 def position(table: Table, name: str, option: str) -> int:
@@ -137,7 +149,7 @@ def _is_headcount(table: Table, column: int, age: int | None, request: Request, 
         return False
     if has_rival and plain(table.names[column]) not in map(plain, table.names[column + 1 :]):
         return True
-    if request.exposure and not any(
+    if request.counted and not any(
         h and h.measure == "exposure" for h in map(headings.of_column, table.names)
     ):
         return True

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 if TYPE_CHECKING:
     from jaxmort.data.mortality import Mortality
@@ -26,8 +26,7 @@ def long_table(data: "Mortality") -> pd.DataFrame:
         "exposure": np.nan if data.exposures is None else data.exposures[index],
         "rate": data.rates[index],
     }
-    if not np.array_equal(data.widths, [*unmarked_widths(data.ages), unmarked_last_width(data.ages)]):
-        columns["age_width"] = data.widths[a]
+    columns |= width_column(data, a)
     if data.period != 1:
         columns["period"] = data.period
     if (data.spans[p, y] != data.period).any():
@@ -35,6 +34,12 @@ def long_table(data: "Mortality") -> pd.DataFrame:
     if data.cohort:
         columns["cohort"] = True
     return pd.DataFrame(columns)
+
+
+def width_column(data: "Mortality", age: Int[np.ndarray, " row"]) -> dict[str, Float[np.ndarray, " row"]]:
+    """`age_width` for rows at these positions, if the ages' starts alone would be read with other widths."""
+    implied = np.array_equal(data.widths, [*unmarked_widths(data.ages), unmarked_last_width(data.ages)])
+    return {} if implied else {"age_width": data.widths[age]}
 
 
 def unmarked_widths(ages: Int[np.ndarray, " age"]) -> Int[np.ndarray, " younger"]:

@@ -23,7 +23,7 @@ def choose(offered: Collection[str | None], request: Request) -> list[str]:
         wanted = [request.measure]
     elif "deaths" in offered and "exposure" in offered:
         wanted = ["deaths", "exposure", "rate"]
-    elif "deaths" in offered and "headcount" in offered and request.exposure:
+    elif "deaths" in offered and "headcount" in offered and request.counted:
         wanted = ["deaths", "headcount"]
     elif "rate" in offered:
         wanted = ["deaths", "exposure", "rate"]
@@ -39,7 +39,7 @@ def cells_of(
     if "q" in values:
         _check_scale(table, "probability of death", values["q"], values["q"] > 1, request)
     if "rate" not in values:
-        exposure = "headcount" if request.exposure else "exposures"
+        exposure = "headcount" if request.counted else "exposures"
         return {exposure if name == "exposure" else name: cells for name, cells in values.items()}
     rates = values["rate"]
     missing = np.full(rates.shape, np.nan)
@@ -52,7 +52,7 @@ def cells_of(
             f"{counted[differ][0]:g}. The counts are used wherever there are both."
         )
     if not uncounted.any():
-        return {"deaths": deaths, "headcount" if request.exposure else "exposures": exposures}
+        return {"deaths": deaths, "headcount" if request.counted else "exposures": exposures}
     if not (np.isnan(deaths).all() and np.isnan(exposures).all()):
         place = table.place(_first(uncounted))
         note(f"{place} has a rate but not both deaths and exposure, so only rates are kept.")

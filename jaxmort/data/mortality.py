@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmort.checks import whole_numbers
 from jaxmort.data import regroup
-from jaxmort.data.long_table import long_table
+from jaxmort.data.long_table import long_table, unmarked_last_width
 from jaxmort.messages import InputError, listing, note, runs, unknown
 
 SEXES = ("female", "male", "total")
@@ -102,12 +102,32 @@ class Mortality:
                 )
 
     @classmethod
-    def from_counts(cls, *, deaths: Any, exposures: Any, **labels: Any) -> "Mortality":
-        """Build from deaths and exposures, with the other attributes by keyword."""
-        deaths, exposures = np.asarray(deaths, float), np.asarray(exposures, float)
+    def from_counts(
+        cls,
+        *,
+        deaths: Any,
+        exposures: Any,
+        years: Any,
+        ages: Any,
+        populations: str | Sequence[str] = "data",
+        sexes: str | Sequence[str] = "total",
+        widths: Any = None,
+        **attributes: Any,
+    ) -> "Mortality":
+        """Build from arrays with the axes (population, sex, year, age), (sex, year, age) or (year, age).
+
+        By default each group ends where the next begins, and the last is open from age 80 up, with a note.
+        """
+        deaths, exposures = (np.array(x, float, ndmin=4, copy=None) for x in (deaths, exposures))
         if deaths.shape != exposures.shape:
             raise InputError(f"deaths has shape {deaths.shape} but exposures has {exposures.shape}.")
-        return cls(rates=regroup.death_rates(deaths, exposures), deaths=deaths, exposures=exposures, **labels)
+        if widths is None and len(ages):
+            widths = [*np.diff(ages), unmarked_last_width(np.asarray(ages))]
+            if np.isinf(widths[-1]):
+                note(f"The last age is taken as {max(ages)} and over. Give widths if it is not.")
+        labels = {"populations": populations, "sexes": sexes, "years": years, "ages": ages, "widths": widths}
+        rates = regroup.death_rates(deaths, exposures)
+        return cls(rates=rates, deaths=deaths, exposures=exposures, **labels, **attributes)
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, **options: Any) -> "Mortality":
@@ -172,7 +192,9 @@ class Mortality:
         found = np.isin(self.years, wanted)
         if not self.present[:, found].any():
             have = runs(self.years[self.present.any(axis=0)], self.period)
-            raise InputError(f"No data for the years {runs(wanted)}. The data has {have}.")
+            starts = "" if self.period == 1 else f"periods of {self.period} years that start in "
+            born = " These are years of birth: that of each cohort seen at the first age." * self.cohort
+            raise InputError(f"No data for the years {runs(wanted)}. The data has {starts}{have}.{born}")
         starts = np.isin(wanted, self.years) | ((wanted - self.years[-1]) % self.period == 0)
         lacking = [
             f"{name} ({runs(absent, self.period)})"
@@ -205,7 +227,10 @@ class Mortality:
                 empty = np.isnan(self.rates[:, self.sexes.index(sex)]).all(axis=(1, 2))
                 lacking = [self.populations[p] for p in np.flatnonzero(empty & self.present.any(axis=1))]
             if len(lacking) >= self.present.any(axis=1).sum():
-                raise InputError(f"Both sexes are needed, but {listing(lacking)} has no {sex} data.")
+                raise InputError(
+                    f"Both sexes are needed, but {listing(lacking)} has no {sex} data. "
+                    "If it is in another file, read the two together."
+                )
         return self.select(sexes=SEXES[:2])
 
     def pool(self, name: str = "pooled") -> "Mortality":
@@ -215,7 +240,7 @@ class Mortality:
     def regroup(
         self,
         *,
-        ages: str | Sequence[int] | None = None,
+        ages: str | int | Sequence[int] | None = None,
         open_age: int | None = None,
         period: int | None = None,
         origin: int = 0,
@@ -223,7 +248,7 @@ class Mortality:
         """Pool cells into wider ones.
 
         Args:
-            ages: the first age of each new group, or `"abridged"` for 0, 1, 5, 10, ...
+            ages: the first age of each new group, a width such as 5, or `"abridged"` for 0, 1, 5, 10, ...
             open_age: pool this age and all above it into the open group.
             period: the new period length. Partly covered periods are kept, and `spans` shows them.
             origin: a year in which a new period starts; by default they start at multiples of `period`.
@@ -250,7 +275,8 @@ class Mortality:
         last = f"{self.ages[-1]}+" if self.is_open else f"{self.ages[-1] + self.widths[-1] - 1:.0f}"
         return (
             f"Mortality({listing(self.populations)}; {', '.join(self.sexes)}; "
-            f"{'cohorts' if self.cohort else 'years'} {runs(self.years, self.period)}; "
+            f"{'cohorts' if self.cohort else 'years'} {runs(self.years, self.period)}"
+            f"{f' by {self.period}' * (self.period > 1)}; "
             f"ages {self.ages[0]}-{last}; {'rates only' if self.deaths is None else 'deaths and exposures'})"
         )
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmort.data.block import Block, describe_ages, note_lone_counts
+from jaxmort.data.block import Block, describe_ages, with_lone_counts
 from jaxmort.data.labels import Interval, describe_interval
+from jaxmort.data.request import Request
 from jaxmort.messages import InputError, listing, note, runs
 
 
@@ -42,13 +43,28 @@ def person_years(block: Block, counted: str | None) -> Block:
     )
 
 
+def central(block: Block) -> Block:
+    """Initial exposures, which count the dead to the end of their year, less half a year for each death."""
+    if "exposures" not in block.cells:
+        raise InputError(f'{block.source} is read as rates, with no exposure. Leave out exposure="initial".')
+    deaths, initial = block.cells["deaths"], block.cells["exposures"]
+    if (excess := deaths > 2 * initial).any():
+        p, s, y, a = np.argwhere(excess)[0]
+        raise InputError(
+            f"{block.source}: {block.populations[p]}, {block.sexes[s]}, {block.years[y].start}, age "
+            f"{block.ages[a].start}, has more deaths than an initial exposure allows. Correct it, or leave "
+            'out exposure="initial".'
+        )
+    return replace(block, cells=block.cells | {"exposures": initial - deaths / 2})
+
+
 def lacks(blocks: Sequence[Block]) -> str | None:
     """`deaths` or `exposure`, if some block has only the other and no block has only this."""
     alone = {name for block in blocks if len(block.cells) == 1 for name in block.cells} - {"rates"}
     return {"deaths": "exposure", "exposures": "deaths"}[alone.pop()] if len(alone) == 1 else None
 
 
-def paired(blocks: Sequence[Block]) -> list[Block]:
+def paired(blocks: Sequence[Block], request: Request) -> list[Block]:
     """The blocks, with those of deaths alone joined to those of exposures alone on the labels they share."""
     deaths, exposures = ([b for b in blocks if b.cells.keys() == {name}] for name in ("deaths", "exposures"))
     if wanted := lacks(blocks):
@@ -65,7 +81,7 @@ def paired(blocks: Sequence[Block]) -> list[Block]:
     for block in blocks:
         if block.cells.keys() == {"deaths"}:
             partners = sorted({i for name in block.populations for i in holders.get(name, ())})
-            joined += _with_exposures(block, [exposures[i] for i in partners], exposures)
+            joined += _with_exposures(block, [exposures[i] for i in partners], exposures, request)
         elif block.cells.keys() != {"exposures"}:
             joined.append(block)
     for block in joined:
@@ -87,7 +103,9 @@ def _note_excess_deaths(block: Block) -> None:
             )
 
 
-def _with_exposures(deaths: Block, partners: Sequence[Block], everyone: Sequence[Block]) -> list[Block]:
+def _with_exposures(
+    deaths: Block, partners: Sequence[Block], everyone: Sequence[Block], request: Request
+) -> list[Block]:
     left = ~np.isnan(deaths.cells["deaths"]).all(axis=3)
     joined = []
     for exposures in partners:
@@ -116,8 +134,7 @@ def _with_exposures(deaths: Block, partners: Sequence[Block], everyone: Sequence
             listed=listed,
             cells=cells,
         )
-        note_lone_counts(block)
-        joined.append((block, own))
+        joined.append((with_lone_counts(block, request), own))
     if not joined:
         raise InputError(
             f"{deaths.source} has deaths for {_labels(deaths)}, but {(partners or everyone)[0].source} has "

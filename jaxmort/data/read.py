@@ -20,7 +20,7 @@ from jaxmort.data.block import Block
 from jaxmort.data.files import files_in
 from jaxmort.data.layout import EXPECTED
 from jaxmort.data.mortality import Mortality
-from jaxmort.data.pairing import paired
+from jaxmort.data.pairing import central, paired
 from jaxmort.data.request import Pairs, Request, pairs
 from jaxmort.data.samples import SAMPLES, load_sample
 from jaxmort.data.table import from_frame
@@ -30,7 +30,7 @@ Location = str | os.PathLike
 
 
 def read(
-    source: Location | Sequence[Location] | pd.DataFrame | Mortality,
+    source: Location | Sequence[Location] | pd.DataFrame | pd.Series | Mortality,
     populations: str | Iterable[str] | None = None,
     *,
     open_age: int | None = None,
@@ -80,10 +80,10 @@ def read(
             or `"headcount"`. The first two also choose among a table's columns.
         per: what rates or probabilities are to be divided by, such as 1000.
         exposure: when population counts that stand for exposure were taken: `"midyear"`, `"january"`
-            or `"december"`.
+            or `"december"`. Or `"initial"`, for an initial exposed to risk, less half of each death.
         age_dates: turn age groups that a spreadsheet made dates of, such as `4-Jan`, back.
         duplicates: of rows with the same labels, keep the `"first"` or `"last"`, or take their `"sum"`.
-        age_gaps: read ages that have no row as `"missing"`, or as `"zero"` deaths.
+        age_gaps: read ages that have no row as `"missing"`, or as `"zero"` deaths, like empty cells.
         missing: further marks of a missing value, such as `"x"` or `"-1"`.
 
     Raises:
@@ -95,6 +95,8 @@ def read(
         if os.path.exists(source):
             note(f"{source!r} is read as the built-in sample. For the file or folder, write ./{source}.")
         source = load_sample(source)
+    if isinstance(source, pd.Series):
+        source = source.to_frame()
     if isinstance(source, Mortality):
         data = source if names is None else source.select(populations=names)
         return data.regroup(open_age=open_age)
@@ -121,11 +123,11 @@ def read(
     )
     if isinstance(source, pd.DataFrame):
         frame = from_frame(source, "The DataFrame")
-        blocks = paired(unpivot.read_blocks(frame, unpivot.Names("", "data", "data"), request))
+        blocks = paired(unpivot.read_blocks(frame, unpivot.Names("", "data", "data"), request), request)
     else:
         blocks = _read_paths(_paths(source), request)
     request.check_found()
-    data = assemble(blocks, last_age_open)
+    data = assemble([central(block) for block in blocks] if exposure == "initial" else blocks, last_age_open)
     filled = [name for name, present in zip(data.populations, data.present, strict=True) if present.any()]
     data = data.select(populations=names or filled)
     return data if data.is_open and open_age == data.ages[-1] else data.regroup(open_age=open_age)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Int
 
+from jaxmort.checks import whole_number
 from jaxmort.messages import InputError, listing, note, runs, unknown
 
 if TYPE_CHECKING:
@@ -49,7 +50,9 @@ def pool_years(data: "Mortality", period: int, origin: int) -> dict[str, Any]:
     return pooled | {"years": years, "period": period, "spans": spans}
 
 
-def pool_ages(data: "Mortality", ages: str | Sequence[int] | None, open_age: int | None) -> dict[str, Any]:
+def pool_ages(
+    data: "Mortality", ages: str | int | Sequence[int] | None, open_age: int | None
+) -> dict[str, Any]:
     """Sum counts, or life-table deaths and person-years, over the ages of each new group."""
     starts = _group_starts(data, ages, open_age)
     first = np.searchsorted(data.ages, starts)
@@ -67,12 +70,16 @@ def pool_ages(data: "Mortality", ages: str | Sequence[int] | None, open_age: int
 
 
 def _group_starts(
-    data: "Mortality", ages: str | Sequence[int] | None, open_age: int | None
+    data: "Mortality", ages: str | int | Sequence[int] | None, open_age: int | None
 ) -> Int[np.ndarray, " group"]:
     if isinstance(ages, str):
         if ages != "abridged":
             raise unknown("age grouping", ages, ["abridged"])
         starts = np.union1d(data.ages[:1], data.ages[(data.ages % 5 == 0) | (data.ages == 1)])
+    elif isinstance(ages, int):
+        width = whole_number("The width of the age groups", ages, 1)
+        starts = np.union1d(data.ages[:1], np.arange(0, data.ages[-1] + 1, width))
+        starts = starts[starts >= data.ages[0]]
     else:
         starts = data.ages if ages is None else np.unique(np.asarray(ages))
     if open_age is not None:

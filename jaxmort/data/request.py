@@ -13,7 +13,7 @@ Pairs = Mapping[str, Any] | str
 
 CHOICES = {
     "measure": ("deaths", "exposure", "headcount", "rate", "q"),
-    "exposure": ("midyear", "january", "december"),
+    "exposure": ("midyear", "january", "december", "initial"),
     "duplicates": ("first", "last", "sum"),
     "age_gaps": ("missing", "zero"),
 }
@@ -66,6 +66,11 @@ class Request:
             given = [value.casefold() for value in getattr(self, option).values()]
             if len(set(given)) < len(given):
                 raise InputError(f"{option}= gives one name two meanings. Give each its own.")
+
+    @property
+    def counted(self) -> str | None:
+        """When the population counts that stand for exposure were taken, if they are said to."""
+        return None if self.exposure == "initial" else self.exposure
 
     def wants(self, population: str) -> bool:
         """Whether to read a population. Its name is kept, to list the choices after a wrong one."""

@@ -32,7 +32,7 @@ def read_blocks(files: Sequence[File], named: Sequence[File], request: Request) 
             if partner is not None and partner not in files:
                 note(f"The {wanted} table is {partner}.")
                 blocks += _read_file(partner, True, request) or []
-    return pairing.paired(blocks)
+    return pairing.paired(blocks, request)
 
 
 def _read_file(file: File, has_kin: bool, request: Request) -> list[Block] | None:

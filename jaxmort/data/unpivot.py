@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmort.data import context, eurostat, headings, labels, measures, rows
-from jaxmort.data.block import Block, constant, note_lone_counts, to_block
+from jaxmort.data.block import Block, constant, to_block, with_lone_counts
 from jaxmort.data.headings import AXES
 from jaxmort.data.labels import Interval
 from jaxmort.data.layout import Layout, arrange
@@ -29,7 +29,7 @@ class Names(NamedTuple):
 
 def read_blocks(table: Table, names: Names, request: Request) -> list[Block]:
     """The blocks of the wanted populations. Deaths and exposures may come apart, for `pairing`."""
-    counted = request.exposure
+    counted = request.counted
     if (unpacked := eurostat.unpacked(table)) is not None:
         # Eurostat leaves out the rows that it has no figure for, and counts its populations on 1 January.
         table, request, counted = (
@@ -62,7 +62,7 @@ def read_blocks(table: Table, names: Names, request: Request) -> list[Block]:
             blocks.append(person_years(block, counted))
             block = replace(block, cells={"deaths": block.cells["deaths"]} if "deaths" in block.cells else {})
         elif block.cells.keys() == {"deaths", "exposures"}:
-            note_lone_counts(block)
+            block = with_lone_counts(block, request)
         if block.cells:
             blocks.append(measures.rates_from_probabilities(block) if "q" in block.cells else block)
     return blocks

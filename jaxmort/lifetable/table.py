@@ -66,7 +66,8 @@ def life_expectancy(
     """Life expectancy at the first age. The options are those of `life_table`.
 
     By default the ages are single years with a constant hazard, and the expectancy is truncated after
-    the last: the sum of S(x) (1 - exp(-m(x))) / m(x), Jallbjørn and Jarner's Equation 2.
+    the last: the sum of S(x) (1 - exp(-m(x))) / m(x), Jallbjørn and Jarner's Equation 2. For the rates
+    of a `Mortality`, give its `widths`. A negative rate is an error, or under `jit` gives NaN.
     """
     return _life_expectancy(*checked_rates(rates, widths, first_age, method, sex))
 
@@ -88,7 +89,7 @@ def life_table(
         method: the rule for a(x). `"constant"` is a constant hazard in each group. `"hmd"` is half the
             width, with Andreev and Kingkade's a(0) and Coale and Demeny's for ages 1-4. `"un"` adds
             Greville's formula for groups from age 15.
-        first_age, sex: used by the last two rules only.
+        first_age, sex: those of the first rate, for the last two rules only.
     """
     refuse(radix, lambda l0: ~((l0 > 0) & np.isfinite(l0)), "The radix must be positive and finite")
     return _life_table(*checked_rates(rates, widths, first_age, method, sex), radix)
@@ -134,11 +135,11 @@ def checked_rates(rates: Any, widths: Any, first_age: float, method: str, sex: s
 def _expectancy_of_one(rates: ByAge, rules: _Rules) -> Float[Array, ""]:
     if rules.method != "constant":
         return _table_of_one(rates, rules, 1).ex[0]
-    return grouped_expectancy(rates, rules.widths)
+    return grouped_expectancy(jnp.where(rates < 0, jnp.nan, rates), rules.widths)
 
 
 def _table_of_one(rates: ByAge, rules: _Rules, radix: float) -> LifeTable:
-    widths = np.array(rules.widths)
+    rates, widths = jnp.where(rates < 0, jnp.nan, rates), np.array(rules.widths)
     ages = rules.first_age + np.append(0, np.cumsum(widths[:-1]))
     is_open = np.isinf(widths)
     n = jnp.asarray(np.where(is_open, 1, widths), rates.dtype)

@@ -76,6 +76,13 @@ def item_of(tree: Tree, position: tuple[Any, ...]) -> Tree:
 
 def rows(values: Any) -> Rows:
     """`values` as floats, with a last axis that is not batch."""
+    if hasattr(values, "columns") and len(values) > 1:
+        by_age = str(values.index.name).casefold().startswith("age")
+        if by_age or len(values.columns) == 1:
+            raise InputError(
+                "The ages must run along the last axis, but this DataFrame has them down its rows. "
+                "Give its transpose, .T, or one column as a Series."
+            )
     array = floats(values)
     if not array.ndim or not array.shape[-1]:
         raise InputError(f"Expected an array with age as its last axis, but its shape is {array.shape}.")

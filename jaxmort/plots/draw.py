@@ -18,6 +18,12 @@ Ages = Float[np.ndarray, " age"]
 MOST_MARKED_YEARS = 25
 
 
+def refuse_table_options(age: int | None, method: str) -> None:
+    """A table's life expectancies cannot be taken at another age or by other rules."""
+    if age is not None or method != "constant":
+        raise InputError("A table is drawn as it is. Give age and method to the function that made it.")
+
+
 def draw_gap(ax: Axes, table: pd.DataFrame, *, age: float | None, cohort: bool = False) -> Figure:
     """The columns population, year and gap: a line each, broken where years are missing."""
     lines = {name: _broken(rows) for name, rows in table.groupby("population", sort=False, observed=True)}

@@ -19,7 +19,7 @@ from jaxmort.messages import InputError, Note, listing, unknown
 from jaxmort.models.registry import name_of
 from jaxmort.numerics.status import MEANINGS, Status
 from jaxmort.plots import style
-from jaxmort.plots.draw import chosen
+from jaxmort.plots.draw import chosen, refuse_table_options
 
 VALUES = ("life_expectancy", "gap", "rate")
 INNER_LEVEL = 50
@@ -45,6 +45,7 @@ def plot_forecast(
         age: by default the first.
     """
     if isinstance(forecast, pd.DataFrame):
+        refuse_table_options(age, method)
         return _plot_table(forecast, value, population, ax)
     forecasts: list[Any] = list(forecast) if isinstance(forecast, list | tuple) else [forecast]
     if not forecasts or not all(isinstance(one, Forecast) for one in forecasts):

@@ -19,7 +19,7 @@ from jaxmort.messages import InputError, note
 from jaxmort.numerics.batching import batch_shape
 from jaxmort.numerics.status import MEANINGS, Status
 from jaxmort.plots import style
-from jaxmort.plots.draw import chosen, dated, draw_curves, draw_gap, draw_trajectory
+from jaxmort.plots.draw import chosen, dated, draw_curves, draw_gap, draw_trajectory, refuse_table_options
 from jaxmort.plots.heat_map import column_label, draw_heat_map, pivot
 
 
@@ -33,12 +33,13 @@ def plot_gap(
     """The observed gap in life expectancy at `age`, by year. More than seven populations are all grey.
 
     Args:
-        data: mortality data, or a table such as `gaps` gives, for which `age` only labels the axis.
+        data: mortality data, or a table such as `gaps` gives, which is drawn as it is.
     """
     if isinstance(data, pd.DataFrame):
         if data.empty or not {"population", "year", "gap"} <= set(data.columns):
             raise InputError("The table needs rows with a population, a year and a gap, as `gaps` gives.")
-        return draw_gap(style.axes(ax), data, age=age)
+        refuse_table_options(age, method)
+        return draw_gap(style.axes(ax), data, age=None)
     table = gaps(data, method=method, age=age)
     return draw_gap(style.axes(ax), table, age=data.ages[0] if age is None else age, cohort=data.cohort)
 

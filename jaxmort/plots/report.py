@@ -11,6 +11,7 @@ from typing import Any
 import jinja2
 
 from jaxmort import __version__
+from jaxmort.checks import checked_fit_ages
 from jaxmort.data.mortality import Mortality
 from jaxmort.data.read import read
 from jaxmort.laws.schedule import DEFAULT_OMEGA
@@ -68,7 +69,8 @@ def report(
             warnings.simplefilter("always", Note)
             both = read(data).both_sexes()
             start = int(both.ages[0]) if age is None else age
-            study = Study(both, curve, method, start, omega, None if fit_ages is None else tuple(fit_ages))
+            fitted = None if fit_ages is None else tuple(checked_fit_ages(fit_ages))
+            study = Study(both, curve, method, start, omega, fitted)
             sections = [_made(module, study) for module in SECTIONS]
             if len(study.shown) < len(both.populations):
                 note(

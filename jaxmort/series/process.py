@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxmort.checks import checked_level, whole_number
+from jaxmort.checks import checked_level, checked_seed, whole_number
 from jaxmort.messages import unknown
 from jaxmort.numerics.arrays import known
 from jaxmort.numerics.batching import own_axes
@@ -81,14 +81,18 @@ class Process(eqx.Module):
 
     def simulate(
         self,
-        key: PRNGKeyArray,
+        key: PRNGKeyArray | int,
         horizon: int,
         paths: int,
         *,
         errors: str = "normal",
         drift_uncertainty: bool = False,
     ) -> Float[Array, "*batch path horizon"]:
-        """Future paths, from `"normal"` errors or ones `"resampled"` from each series' centred residuals."""
+        """Future paths, from `"normal"` errors or ones `"resampled"` from each series' centred residuals.
+
+        `key` is a JAX key or a seed.
+        """
+        key = jax.random.key(checked_seed(key)) if isinstance(key, int) else key
         ahead, paths = _ahead(self, horizon), whole_number("The number of paths", paths, 1)
         return _simulate(ahead, self.residuals, key, paths, is_resampled(errors), drift_uncertainty)
 

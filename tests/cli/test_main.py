@@ -116,6 +116,11 @@ def test_a_terminal_gets_a_short_table_with_no_escape_codes():
         ("sweep --beta 0:1:1e6 --t 0:1:1e6", "--out FOLDER"),
         ("sweep --resume", "without --out"),
         ("sweep denmark --curve graduated --beta 0.1", "no beta to vary"),
+        ("sweep --t 0,1 --max gap", "Did you mean 'theta'? Choose from: alpha, beta, delta_alpha"),
+        ("gap denmark --year 2000", "Did you mean --years?\nSee: jaxmort gap --help"),
+        ("gap denmark --period 5 --sexes male", "no female data"),
+        ("forecast denmark --jump-off 2009", "the last of --years"),
+        ("project denmark --gain 0.1", "with --abridged, --period 5"),
         ("sweep --device tpu", "JAX has no TPU"),
     ],
 )

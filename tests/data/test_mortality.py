@@ -84,8 +84,22 @@ def test_select(toy):
 def test_a_pair_that_looks_like_bounds_gets_a_note(toy):
     with pytest.warns(jm.Note, match=r"those two alone.*range\(2003, 2007\)"):
         assert_array_equal(toy.select(populations="A", years=(2003, 2006)).years[:1], [2003])
-    with pytest.warns(jm.Note, match=r"fit_ages takes \(40, 90\) as those two alone"):
-        assert set(jm.law_fits(jm.read("denmark").select(years=2000), fit_ages=(40, 90))["cells"]) == {2}
+
+
+def test_a_pair_of_ages_to_fit_is_the_first_and_last():
+    data = jm.read("denmark").select(years=2000)
+    assert set(jm.law_fits(data, fit_ages=(40, 90))["cells"]) == {51}
+
+
+def test_from_matrices():
+    with pytest.warns(jm.Note, match="80 and over"):
+        data = jm.Mortality.from_counts(deaths=[[1, 6]], exposures=[[100, 60]], years=[2000], ages=[75, 80])
+    assert data.rates.tolist() == [[[[0.01, 0.1]]]] and data.widths.tolist() == [5, np.inf]
+
+
+def test_groups_of_a_width():
+    data = jm.read("denmark").select(ages=range(18, 100))
+    assert data.regroup(ages=20).ages.tolist() == [18, 20, 40, 60, 80]
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_data(parser, years="fit to these years, and score on all")
     modelling.add_models(parser, several=True)
     parser.add_argument(
-        "--jump-offs", type=values.whole_numbers, required=True, metavar="Y,Y", help="the last years fitted"
+        "--jump-offs",
+        action="extend",
+        type=values.whole_numbers,
+        required=True,
+        metavar="Y,Y",
+        help="the last years fitted",
     )
     parser.add_argument("--window", type=int, metavar="YEARS", help="fit to this many (default: all)")
     modelling.add_forecasting(parser, horizon=10, paths=1000)

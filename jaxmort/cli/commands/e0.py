@@ -56,7 +56,9 @@ def run(args: argparse.Namespace) -> None:
     if (history := stored_history(args.data, args.populations)) is None:
         history = options.load(args)
         period = history.period
-    elif used := [name for name in ("ages", "open_age", "period") if getattr(args, name) is not None]:
+    elif used := [
+        name for name in ("sexes", "ages", "open_age", "period") if getattr(args, name) is not None
+    ]:
         raise InputError(f"{args.data} holds life expectancies, so leave out --{used[0].replace('_', '-')}.")
     else:
         period, given["years"] = on_grid(history).period, args.years

@@ -4,12 +4,11 @@ DATA may also be a fit that `jaxmort fit --save` wrote.
 """
 
 import argparse
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jaxmort as jm
 from jaxmort.cli import modelling, options, tables
-from jaxmort.messages import InputError
+from jaxmort.messages import InputError, note
 
 if TYPE_CHECKING:
     from jaxmort.analysis.fit import Fit
@@ -20,7 +19,17 @@ EXAMPLES = (
     "jaxmort forecast usa --years 1970:2019 --jump-off observed --rates",
     "jaxmort forecast denmark --model li-lee --paths 1000 --outlook",
 )
-_SETTLED_BY_A_FIT = ("model", "option", "smooth_from", "benchmark", "years", "ages", "open_age", "period")
+_SETTLED_BY_A_FIT = (
+    "model",
+    "option",
+    "smooth_from",
+    "benchmark",
+    "sexes",
+    "years",
+    "ages",
+    "open_age",
+    "period",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,8 +49,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxmort.analysis.archive import is_archive
-
     if args.rates and (args.cohort or args.age is not None):
         raise InputError("--cohort and --age are for life expectancy. Leave them out, or leave out --rates.")
     if args.outlook and (args.rates or args.cohort):
@@ -50,7 +57,9 @@ def run(args: argparse.Namespace) -> None:
         )
     if args.by_path and (args.rates or args.outlook):
         raise InputError("--by-path shows life expectancies. Leave out --rates and --outlook.")
-    fit = _saved(args) if is_archive(Path(args.data)) else modelling.fit(args)
+    if not args.paths and (args.level, args.seed, args.errors) != (80, 0, "normal"):
+        note("--level, --seed and --errors are for intervals, which need --paths N.")
+    fit = _saved(args) if options.is_saved_fit(args) else modelling.fit(args)
     forecast = fit.forecast(**modelling.forecasting(args))
     if args.rates:
         tables.show(forecast.rates(), args.out)

@@ -1,6 +1,7 @@
 """Project death rates by age that meet given life expectancies, as the UN does.
 
 The targets come from --targets, from --gain, or from DATA itself if it is a WPP folder.
+They are met under the UN's life-table rules, those of `jaxmort gap --method un`.
 """
 
 import argparse
@@ -103,7 +104,9 @@ def _targets(args: argparse.Namespace, data: "jm.Mortality") -> "str | pd.DataFr
 
     if args.gain:
         return steady_gain(data, args.gain[0], args.gain[-1], horizon=args.horizon or 50)
-    if args.targets is None and (args.data in SAMPLES or not has_projections(args.data)):
+    if args.targets is None and (
+        isinstance(args.data, list) or args.data in SAMPLES or not has_projections(args.data)
+    ):
         raise InputError(
             f"{args.data} has no projections of life expectancy. Give --targets, a table of population, "
             "year, e_female and e_male, or a steady rise such as --gain 0.15."

@@ -128,7 +128,7 @@ def _base(args: argparse.Namespace, varied: list[str]) -> tuple["Base", int]:
     from jaxmort.analysis.what_if import fitted_base, gompertz_base
 
     if args.data is None:
-        selecting = ("populations", "years", "ages", "open_age", "fit_ages")
+        selecting = ("populations", "sexes", "years", "ages", "open_age", "fit_ages")
         if args.curve != "gompertz" or any(getattr(args, name) is not None for name in selecting):
             raise InputError("Curves, populations, years and ages are chosen from DATA, but none is given.")
         return gompertz_base(), 0
