@@ -19,12 +19,8 @@ def whole_number(what: str, value: Any, least: int, most: int | None = None) -> 
 
 
 def whole_numbers(what: str, values: Any) -> list[int]:
-    """Years or ages, sorted and each once. `what` is the option's name."""
-    given = values.tolist() if hasattr(values, "tolist") else values
-    given = list(given) if isinstance(given, Iterable) else [given]
-    if not given or not all(isinstance(x, Real) and not isinstance(x, bool) and x % 1 == 0 for x in given):
-        raise InputError(f"{what} must be one or more whole numbers, not {values!r}.")
-    numbers = sorted({int(x) for x in given})
+    """The option `what`'s years or ages, sorted and each once. A pair that looks like bounds gets a note."""
+    numbers = _sorted_whole(what, values)
     if isinstance(values, tuple) and len(numbers) == 2 and numbers[1] - numbers[0] > 1:
         first, last = numbers
         note(
@@ -36,8 +32,16 @@ def whole_numbers(what: str, values: Any) -> list[int]:
 
 def checked_fit_ages(fit_ages: Any) -> list[int]:
     """The ages to fit. Two are the first and the last."""
-    ages = whole_numbers("fit_ages", list(fit_ages) if isinstance(fit_ages, tuple) else fit_ages)
+    ages = _sorted_whole("fit_ages", fit_ages)
     return list(range(ages[0], min(ages[1], 1000) + 1)) if len(ages) == 2 else ages
+
+
+def _sorted_whole(what: str, values: Any) -> list[int]:
+    given = values.tolist() if hasattr(values, "tolist") else values
+    given = list(given) if isinstance(given, Iterable) else [given]
+    if not given or not all(isinstance(x, Real) and not isinstance(x, bool) and x % 1 == 0 for x in given):
+        raise InputError(f"{what} must be one or more whole numbers, not {values!r}.")
+    return sorted({int(x) for x in given})
 
 
 def whole_periods(what: str, years: Any, period: int, least: int = 1, most: int = LONGEST_HORIZON) -> int:

@@ -41,11 +41,9 @@ def runs(numbers: Iterable[int], step: int = 1) -> str:
     return listing(str(first) if first == last else f"{first}-{last}" for first, last in spans)
 
 
-def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among the known ones, with the nearest as a hint."""
+def unknown(kind: str, name: object, known: Iterable[str], meant: str | None = None) -> InputError:
+    """The error for a name that is not among the known ones, with `meant` or the nearest as a hint."""
     by_folded = {choice.casefold(): choice for choice in known}
-    near = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
-    if name == "gap" and "theta" in by_folded:  # A surface's gap has the paper's name.
-        near = ["theta"]
+    near = difflib.get_close_matches(str(meant or name).casefold(), by_folded, n=1)
     hint = f" Did you mean {by_folded[near[0]]!r}?" if near else ""
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {listing(by_folded.values(), 60)}.")

@@ -14,10 +14,11 @@ from jaxmort.analysis.results import with_status
 from jaxmort.batch.program import map_items
 from jaxmort.checks import whole_number
 from jaxmort.data.mortality import Mortality
+from jaxmort.data.regroup import check_starts, starts_every
 from jaxmort.gap.classical import arriaga, pollard
 from jaxmort.gap.line_integral import stepwise_replacement
 from jaxmort.lifetable.table import life_expectancy
-from jaxmort.messages import InputError, listing, note, runs
+from jaxmort.messages import InputError, note
 from jaxmort.numerics.status import Status
 
 Groups = int | Iterable[int] | None
@@ -154,9 +155,8 @@ def _group_positions(ages: Positions, groups: Groups) -> Positions:
     given = np.array(list(groups) if isinstance(groups, Iterable) else groups)
     if given.dtype.kind not in "iu" or given.ndim > 1 or (given.ndim == 0 and given < 1):
         raise InputError(f"groups must be a width such as 20, or first ages such as [0, 40], not {groups!r}.")
-    wanted = given if given.ndim else np.arange(0, ages[-1] + 1, int(given))
-    if (strangers := np.setdiff1d(wanted[wanted > ages[0]], ages)).size:
-        raise InputError(f"No age group starts at {listing(strangers)}. They start at {runs(ages)}.")
+    wanted = given if given.ndim else starts_every(int(given), ages)
+    check_starts(wanted[wanted > ages[0]], ages)
     return np.flatnonzero(np.isin(ages, wanted) | (ages == ages[0]))
 
 

@@ -12,8 +12,8 @@ from jaxmort.analysis.results import checked, labels, note_partial_periods, pres
 from jaxmort.batch.program import map_items
 from jaxmort.checks import whole_number
 from jaxmort.data.mortality import Cells, Mortality
+from jaxmort.data.regroup import check_starts
 from jaxmort.lifetable.table import LifeTable, abridge, dispersion, life_expectancy, life_table
-from jaxmort.messages import InputError, runs
 from jaxmort.numerics.status import Status
 
 
@@ -115,9 +115,10 @@ def by_item(cells: Cells, present: Bool[np.ndarray, "population year"]) -> Float
 
 def age_position(data: Mortality, age: int | None) -> int:
     """Which age group starts at `age`; the first if it is None."""
-    if age is not None and whole_number("age", age, 0) not in data.ages:
-        raise InputError(f"No age group starts at {age}. They start at {runs(data.ages)}.")
-    return 0 if age is None else int(np.searchsorted(data.ages, age))
+    if age is None:
+        return 0
+    check_starts([whole_number("age", age, 0)], data.ages)
+    return int(np.searchsorted(data.ages, age))
 
 
 def _status(

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmort.batch.rows import unknown_column
 from jaxmort.checks import whole_number
-from jaxmort.messages import InputError, unknown
+from jaxmort.messages import InputError
 
 Where = str | Callable[[pd.DataFrame], Any] | None
 MOST_GROUPS = 1_000_000
@@ -30,7 +31,7 @@ class Reduction(abc.ABC):
         """The partial result of some rows."""
         for name in self.columns:
             if name not in rows:
-                raise unknown("column", name, rows.columns)
+                raise unknown_column(name, rows.columns)
         keep = (rows["status"] == "ok").to_numpy() | (not self.needs_success)
         if self.where is not None:
             keep &= self._chosen(rows)

@@ -1,13 +1,14 @@
 """From a function's results to named columns."""
 
 from collections import OrderedDict
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmort.batch.scenarios import Columns
-from jaxmort.messages import InputError, listing
+from jaxmort.messages import InputError, listing, unknown
 from jaxmort.numerics.status import LABELS, Status
 
 MOST_COLUMNS = 20_000
@@ -79,3 +80,9 @@ def columns(inputs: Columns, results: dict[str, np.ndarray]) -> Columns:
 
 def _is_status(name: str, values: np.ndarray) -> bool:
     return (name == "status" or name.endswith("_status")) and values.ndim == 1 and values.dtype.kind in "iu"
+
+
+def unknown_column(name: str, known: Iterable[str]) -> InputError:
+    """The error for a column that a sweep's rows lack. A surface's gap has the paper's name, theta."""
+    known = list(map(str, known))
+    return unknown("column", name, known, "theta" if name == "gap" and "theta" in known else None)

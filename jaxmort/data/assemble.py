@@ -64,7 +64,7 @@ def assemble(blocks: Sequence[Block], last_age_open: bool | None) -> Mortality:
 
 def _note_unlikely_open_age(sources: str, data: Mortality) -> None:
     """An open group's rate stands well above that of the single age before it, except at the highest ages."""
-    if not data.is_open or data.ages[-1] > 90 or data.widths[-2:].tolist() != [1, np.inf]:
+    if data.ages[-1] > 90 or data.widths[-2:].tolist() != [1, np.inf]:
         return
     pairs = data.rates[..., -2:].reshape(-1, 2)
     if (known := (pairs > 0).all(axis=1)).any():

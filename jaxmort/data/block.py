@@ -126,16 +126,18 @@ def describe_ages(block: Block) -> str:
     return f"{len(block.ages)} age groups from {first} to {last}"
 
 
+def first_cell(block: Block, marked: Bool[np.ndarray, "population sex year age"]) -> str:
+    """The labels of the first marked cell, for a message."""
+    p, s, y, a = np.argwhere(marked)[0]
+    return f"{block.populations[p]}, {block.sexes[s]}, {block.years[y].start}, age {block.ages[a].start}"
+
+
 def with_lone_counts(block: Block, request: Request) -> Block:
     """Say so where a cell has only one of its deaths and its exposure, and fill deaths as `age_gaps` asks."""
     no_deaths, no_exposure = (np.isnan(block.cells[name]) for name in ("deaths", "exposures"))
 
     def which(cells: Bool[np.ndarray, "population sex year age"]) -> str:
-        p, s, y, a = np.argwhere(cells)[0]
-        return (
-            f"There are {cells.sum():,}, from {block.populations[p]}, {block.sexes[s]}, "
-            f"{block.years[y].start}, age {block.ages[a].start} on."
-        )
+        return f"There are {cells.sum():,}, from {first_cell(block, cells)} on."
 
     lone, empty = no_deaths != no_exposure, no_deaths & ~no_exposure
     if empty.any():  # A year with no figure at all is missing, and not free of deaths.

@@ -192,9 +192,9 @@ class Mortality:
         found = np.isin(self.years, wanted)
         if not self.present[:, found].any():
             have = runs(self.years[self.present.any(axis=0)], self.period)
-            starts = "" if self.period == 1 else f"periods of {self.period} years that start in "
+            periods = "" if self.period == 1 else f"periods of {self.period} years that start in "
             born = " These are years of birth: that of each cohort seen at the first age." * self.cohort
-            raise InputError(f"No data for the years {runs(wanted)}. The data has {starts}{have}.{born}")
+            raise InputError(f"No data for the years {runs(wanted)}. The data has {periods}{have}.{born}")
         starts = np.isin(wanted, self.years) | ((wanted - self.years[-1]) % self.period == 0)
         lacking = [
             f"{name} ({runs(absent, self.period)})"

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmort.data.block import Block, describe_ages, with_lone_counts
+from jaxmort.data.block import Block, describe_ages, first_cell, with_lone_counts
 from jaxmort.data.labels import Interval, describe_interval
 from jaxmort.data.request import Request
 from jaxmort.messages import InputError, listing, note, runs
@@ -49,11 +49,9 @@ def central(block: Block) -> Block:
         raise InputError(f'{block.source} is read as rates, with no exposure. Leave out exposure="initial".')
     deaths, initial = block.cells["deaths"], block.cells["exposures"]
     if (excess := deaths > 2 * initial).any():
-        p, s, y, a = np.argwhere(excess)[0]
         raise InputError(
-            f"{block.source}: {block.populations[p]}, {block.sexes[s]}, {block.years[y].start}, age "
-            f"{block.ages[a].start}, has more deaths than an initial exposure allows. Correct it, or leave "
-            'out exposure="initial".'
+            f"{block.source}: {first_cell(block, excess)}, has more deaths than an initial exposure allows. "
+            'Correct it, or leave out exposure="initial".'
         )
     return replace(block, cells=block.cells | {"exposures": initial - deaths / 2})
 

@@ -83,7 +83,8 @@ def read(
             or `"december"`. Or `"initial"`, for an initial exposed to risk, less half of each death.
         age_dates: turn age groups that a spreadsheet made dates of, such as `4-Jan`, back.
         duplicates: of rows with the same labels, keep the `"first"` or `"last"`, or take their `"sum"`.
-        age_gaps: read ages that have no row as `"missing"`, or as `"zero"` deaths, like empty cells.
+        age_gaps: read ages that have no row as `"missing"`, or as `"zero"` deaths. The second also reads
+            missing deaths beside an exposure as 0.
         missing: further marks of a missing value, such as `"x"` or `"-1"`.
 
     Raises:

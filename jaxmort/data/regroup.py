@@ -69,6 +69,18 @@ def pool_ages(
     return pooled | {"ages": starts, "widths": add(data.widths)}
 
 
+def starts_every(width: int, ages: Int[np.ndarray, " age"]) -> Int[np.ndarray, " group"]:
+    """The first of the ages, and the multiples of `width` above it."""
+    multiples = np.arange(0, ages[-1] + 1, width)
+    return np.append(ages[0], multiples[multiples > ages[0]])
+
+
+def check_starts(starts: Any, ages: Int[np.ndarray, " age"]) -> None:
+    """Refuse any of `starts` at which none of the age groups starts."""
+    if (strangers := np.setdiff1d(starts, ages)).size:
+        raise InputError(f"No age group starts at {listing(strangers)}. They start at {runs(ages)}.")
+
+
 def _group_starts(
     data: "Mortality", ages: str | int | Sequence[int] | None, open_age: int | None
 ) -> Int[np.ndarray, " group"]:
@@ -77,17 +89,14 @@ def _group_starts(
             raise unknown("age grouping", ages, ["abridged"])
         starts = np.union1d(data.ages[:1], data.ages[(data.ages % 5 == 0) | (data.ages == 1)])
     elif isinstance(ages, int):
-        width = whole_number("The width of the age groups", ages, 1)
-        starts = np.union1d(data.ages[:1], np.arange(0, data.ages[-1] + 1, width))
-        starts = starts[starts >= data.ages[0]]
+        starts = starts_every(whole_number("The width of the age groups", ages, 1), data.ages)
     else:
         starts = data.ages if ages is None else np.unique(np.asarray(ages))
     if open_age is not None:
         if not data.is_open:
             raise InputError(f"The data has no open age group, so ages {open_age} and over are incomplete.")
         starts = np.append(starts[starts < open_age], open_age)
-    if (strangers := np.setdiff1d(starts, data.ages)).size:
-        raise InputError(f"No age group starts at {listing(strangers)}. They start at {runs(data.ages)}.")
+    check_starts(starts, data.ages)
     if not starts.size or starts[0] != data.ages[0]:
         raise InputError(f"The first group must start at age {data.ages[0]}; select ages to drop some.")
     return starts

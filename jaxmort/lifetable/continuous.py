@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmort.lifetable.recurrence import Expectancy, improved_expectancy, stepwise_expectancy
+from jaxmort.numerics.arrays import unless_negative
 from jaxmort.numerics.quadrature import Panels, panels
 
 Scalar = Float[Array, ""]
@@ -54,7 +55,7 @@ def within(edges: Float[Array, " edge"], age: Scalar, omega: Scalar) -> Float[Ar
 
 def usable(rates: Float[Array, "*shape"], weights: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The rates, with 0 where they have no weight and NaN where they are negative."""
-    return jnp.where(weights > 0, jnp.where(rates < 0, jnp.nan, rates), 0)
+    return jnp.where(weights > 0, unless_negative(rates), 0)
 
 
 def integrated_expectancy(grid: Panels, rates: AtNodes) -> Scalar:

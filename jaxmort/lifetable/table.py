@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmort.lifetable.recurrence import expectancies, grouped_expectancy
 from jaxmort.lifetable.separation import METHODS, SEXES, separation
 from jaxmort.messages import InputError, unknown
-from jaxmort.numerics.arrays import refuse
+from jaxmort.numerics.arrays import refuse, unless_negative
 from jaxmort.numerics.batching import Rows, over_batch, rows
 
 Column = Float[Array, "*batch age"]
@@ -135,11 +135,11 @@ def checked_rates(rates: Any, widths: Any, first_age: float, method: str, sex: s
 def _expectancy_of_one(rates: ByAge, rules: _Rules) -> Float[Array, ""]:
     if rules.method != "constant":
         return _table_of_one(rates, rules, 1).ex[0]
-    return grouped_expectancy(jnp.where(rates < 0, jnp.nan, rates), rules.widths)
+    return grouped_expectancy(unless_negative(rates), rules.widths)
 
 
 def _table_of_one(rates: ByAge, rules: _Rules, radix: float) -> LifeTable:
-    rates, widths = jnp.where(rates < 0, jnp.nan, rates), np.array(rules.widths)
+    rates, widths = unless_negative(rates), np.array(rules.widths)
     ages = rules.first_age + np.append(0, np.cumsum(widths[:-1]))
     is_open = np.isinf(widths)
     n = jnp.asarray(np.where(is_open, 1, widths), rates.dtype)

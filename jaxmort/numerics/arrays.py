@@ -39,6 +39,11 @@ def refuse(value: Any, bad: Callable[[np.ndarray], Any], rule: str) -> None:
         raise InputError(f"{rule}, but found {found:g}{f' at index {list(index)}' if index else ''}.")
 
 
+def unless_negative(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """NaN in place of each negative value, for traced ones that `refuse` cannot see."""
+    return jnp.where(values < 0, jnp.nan, values)
+
+
 def polynomial(coefficients: Any, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Horner's rule, lowest power first. `jnp.polyval` scans, which keeps XLA from fusing it."""
     total = jnp.full_like(x, float(coefficients[-1]))

@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import CenteredNorm
 
-from jaxmort.messages import InputError, listing, unknown
+from jaxmort.batch.rows import unknown_column
+from jaxmort.messages import InputError, listing
 from jaxmort.plots import style
 
 USUAL_VALUES = ("theta", "theta_max", "value")
@@ -34,7 +35,7 @@ def pivot(table: pd.DataFrame, x: str | None, y: str | None, value: str | None) 
         raise InputError("A heat map needs a DataFrame with a row for each scenario, as `sweep` returns.")
     for name in (x, y, value):
         if name is not None and name not in table:
-            raise unknown("column", name, map(str, table.columns))
+            raise unknown_column(name, table.columns)
     # A sweep's axes are its first columns.
     varying = [name for name in table if name not in (x, y, value, "status") and table[name].nunique() > 1]
     y = varying.pop(0) if y is None and varying else y
