@@ -10,7 +10,7 @@ import pandas as pd
 from jaxmort.checks import distinct_names
 from jaxmort.data import headings, hmd, hmd_catalog, labels, wpp
 from jaxmort.data.columns import existing
-from jaxmort.data.e0_table import COLUMNS, expectancies, load_e0_table
+from jaxmort.data.e0_table import COLUMNS, expectancies, is_e0_table, load_e0_table
 from jaxmort.data.files import File, files_in
 from jaxmort.data.request import Request
 from jaxmort.data.unpivot import note_twins
@@ -64,13 +64,7 @@ def stored_history(source: Any, populations: Sequence[str] | None = None) -> pd.
     if {"e0f", "e0m"} <= stems or kinds == {"e0"}:
         historical = {"e0f_supplemental", "e0m_supplemental"} <= stems
         return _tidy(read_e0(path, populations, historical=historical), path.name, None)
-    if path.is_dir():
-        return None
-    try:
-        roles = load_e0_table(File(path), COLUMNS, list(COLUMNS))[1]
-    except InputError:  # The reader of death rates knows more formats, and has the better message.
-        return None
-    return read_e0(path, populations) if "e_female" in roles else None
+    return read_e0(path, populations) if not path.is_dir() and is_e0_table(File(path)) else None
 
 
 def on_grid(frame: pd.DataFrame, period: int | None = None) -> History:

@@ -40,12 +40,20 @@ def load_e0_table(
     source: File | pd.DataFrame, spellings: Spellings, optional: Sequence[str], name: str = "The DataFrame"
 ) -> tuple[Table, dict[str, int]]:
     """As `load_columns`, but the columns sex and e0 may stand for e_female and e_male."""
-    every = {**spellings, **_BY_ROW}
-    table, roles = load_columns(source, every, list(every), name)
-    if {"year", "sex", "e0"} <= roles.keys() and not {"age", "e_female"} & roles.keys():
+    table, roles = _load(source, spellings, name)
+    if _has_a_row_a_sex(roles):
         return _side_by_side(table, roles)
     check_columns(table, roles, [role for role in spellings if role not in optional], "; or year, sex, e0")
     return table, roles
+
+
+def is_e0_table(file: File) -> bool:
+    """Whether a file has the columns of either layout. Its cells are not checked."""
+    try:
+        roles = _load(file, COLUMNS, str(file))[1]
+    except InputError:  # The reader of death rates knows more formats, and has the better message.
+        return False
+    return "e_female" in roles or _has_a_row_a_sex(roles)
 
 
 def expectancies(table: Table, column: int) -> Float[np.ndarray, " row"]:
@@ -57,6 +65,15 @@ def expectancies(table: Table, column: int) -> Float[np.ndarray, " row"]:
             "expectancy at birth in years, or leave the cell empty."
         )
     return values
+
+
+def _load(source: File | pd.DataFrame, spellings: Spellings, name: str) -> tuple[Table, dict[str, int]]:
+    every = {**spellings, **_BY_ROW}
+    return load_columns(source, every, list(every), name)
+
+
+def _has_a_row_a_sex(roles: dict[str, int]) -> bool:
+    return {"year", "sex", "e0"} <= roles.keys() and not {"age", "e_female"} & roles.keys()
 
 
 def _side_by_side(table: Table, roles: dict[str, int]) -> tuple[Table, dict[str, int]]:

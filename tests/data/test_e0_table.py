@@ -61,6 +61,12 @@ def test_a_fault_is_placed(long, old, new, message):
         jm.read_e0(long)
 
 
+def test_a_faulty_history_is_not_taken_for_death_rates(long):
+    long.write_text(LONG.replace("Total", "Men"))
+    with pytest.raises(jm.InputError, match="line 5: this year has a male row already"):
+        stored_history(long)
+
+
 def test_a_life_table_is_no_history(tmp_path):
     (path := tmp_path / "table.csv").write_text("year,sex,age,mx,life expectancy\n2000,f,65,0.05,20\n")
     assert stored_history(path) is None
