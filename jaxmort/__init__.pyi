@@ -37,10 +37,7 @@ from .batch.reductions import Mean as Mean
 from .batch.reductions import Minimum as Minimum
 from .batch.scenarios import grid as grid
 from .batch.sweep import sweep as sweep
-from .data.e0_history import read_e0 as read_e0
 from .data.mortality import Mortality as Mortality
-from .data.read import read as read
-from .data.samples import load_sample as load_sample
 from .gap.classical import arriaga as arriaga
 from .gap.classical import pollard as pollard
 from .gap.effects import gap_effects as gap_effects
@@ -84,6 +81,9 @@ from .plots.gap import plot_sweep as plot_sweep
 from .plots.gap import plot_trajectory as plot_trajectory
 from .plots.report import report as report
 from .plots.terms import plot_fit as plot_fit
+from .readers.e0_history import read_e0 as read_e0
+from .readers.read import read as read
+from .readers.samples import load_sample as load_sample
 from .series.arfima import arfima as arfima
 from .series.arima import arima as arima
 from .series.arima import autoregression as autoregression

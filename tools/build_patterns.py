@@ -7,9 +7,9 @@ import argparse
 from pathlib import Path
 
 import jaxmort as jm
-from jaxmort.data.un_tables import Patterns
+from jaxmort.readers.publishers.un_tables import Patterns
 
-FOLDER = Path(__file__).resolve().parents[1] / "jaxmort" / "data" / "pattern_files"
+FOLDER = Path(__file__).resolve().parents[1] / "jaxmort" / "readers" / "publishers" / "pattern_files"
 # These overlap with others, and would count some people twice.
 REPEATED = ("DEUTNP", "FRACNP", "GBRCENW", "GBR_NP", "NZL_NP")
 

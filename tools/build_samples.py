@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pandas as pd
 
-FOLDER = Path(__file__).resolve().parents[1] / "jaxmort" / "data" / "sample_files"
+FOLDER = Path(__file__).resolve().parents[1] / "jaxmort" / "readers" / "sample_files"
 
 # Seventeen digits keep the person-years, which come in sixths, exactly as R holds them.
 EXPORT = """data(M.dk, package = "Epi"); M.dk$Y <- sprintf("%.17g", M.dk$Y); write.csv(M.dk)"""

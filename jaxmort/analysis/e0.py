@@ -15,15 +15,15 @@ from jaxmort.analysis.results import with_status
 from jaxmort.batch.memory import check_memory
 from jaxmort.batch.progress import progress_bar
 from jaxmort.checks import checked_level, distinct_names, whole_number, whole_numbers
-from jaxmort.data.e0_history import on_grid, stored_history
 from jaxmort.data.mortality import Mortality
-from jaxmort.data.read import read
 from jaxmort.messages import InputError, listing, note, runs, unknown
 from jaxmort.models import double_logistic, e0_gap
 from jaxmort.models.expectancy import History, Settings
 from jaxmort.models.un import Posterior, UnitedNations, sample_posterior
 from jaxmort.numerics.sampling import to_arviz
 from jaxmort.numerics.status import LABELS
+from jaxmort.readers.e0_history import on_grid, stored_history
+from jaxmort.readers.read import read
 
 _SERIES = ("e_female", "e_male", "gap")
 

@@ -8,11 +8,11 @@ from jaxtyping import Float
 
 from jaxmort.analysis.results import checked
 from jaxmort.data.mortality import Mortality
-from jaxmort.data.un_tables import COEFFICIENTS, Patterns
 from jaxmort.lifetable.table import life_expectancy
 from jaxmort.messages import InputError, note
 from jaxmort.numerics.splines import smoother
 from jaxmort.projection.grid import AgeGrid
+from jaxmort.readers.publishers.un_tables import COEFFICIENTS, Patterns
 
 LEVELS = np.arange(52.5, 110, 5)
 FREEDOM, SLIGHT_FREEDOM = 0.3, 0.5

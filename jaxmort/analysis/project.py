@@ -17,14 +17,14 @@ from jaxmort.analysis.results import checked, note_partial_periods
 from jaxmort.batch.program import map_items
 from jaxmort.checks import whole_periods
 from jaxmort.data.mortality import Mortality
-from jaxmort.data.targets import read_targets
-from jaxmort.data.un_tables import Patterns
 from jaxmort.lifetable.table import life_expectancy
 from jaxmort.messages import InputError, listing
 from jaxmort.numerics.arrays import floats, refuse
 from jaxmort.projection.grid import AgeGrid
 from jaxmort.projection.rates import Projected, Rules, run
 from jaxmort.projection.start import start_of
+from jaxmort.readers.e0_targets import read_targets
+from jaxmort.readers.publishers.un_tables import Patterns
 
 
 def project(

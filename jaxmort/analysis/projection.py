@@ -18,13 +18,13 @@ from jaxmort.batch.program import kept_program
 from jaxmort.batch.progress import progress_bar
 from jaxmort.checks import checked_level
 from jaxmort.data.mortality import Mortality
-from jaxmort.data.targets import Targets
 from jaxmort.lifetable.table import life_expectancy
 from jaxmort.messages import InputError, listing, runs
 from jaxmort.numerics.status import LABELS
 from jaxmort.projection.grid import AgeGrid
 from jaxmort.projection.rates import Projected, run
 from jaxmort.projection.start import Start, extended
+from jaxmort.readers.e0_targets import Targets
 
 LANES = 256
 ROWS_AT_ONCE = 4

@@ -9,18 +9,18 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmort.checks import whole_number
-from jaxmort.data.un_tables import (
+from jaxmort.lifetable.table import life_table
+from jaxmort.messages import InputError, runs, unknown
+from jaxmort.projection.grid import AgeGrid
+from jaxmort.projection.rates import Rules
+from jaxmort.projection.tables import ByLevel
+from jaxmort.readers.publishers.un_tables import (
     COEFFICIENTS,
     Patterns,
     built_in_patterns,
     read_model_life_table,
     read_patterns,
 )
-from jaxmort.lifetable.table import life_table
-from jaxmort.messages import InputError, runs, unknown
-from jaxmort.projection.grid import AgeGrid
-from jaxmort.projection.rates import Rules
-from jaxmort.projection.tables import ByLevel
 
 METHODS: dict[str, tuple[int | str, bool]] = {
     "mlc1": (1, False),

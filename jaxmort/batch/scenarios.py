@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.batch.digest import digest
-from jaxmort.data.scenario_file import read_scenario_file
 from jaxmort.messages import InputError, listing
 from jaxmort.numerics.batching import batch_shape
+from jaxmort.readers.scenario_file import read_scenario_file
 
 Columns = dict[str, np.ndarray]
 

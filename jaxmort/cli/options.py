@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxmort.cli import values
-from jaxmort.data.samples import SAMPLES
 from jaxmort.messages import InputError
+from jaxmort.readers.samples import SAMPLES
 
 if TYPE_CHECKING:
     from jaxmort.data.mortality import Mortality

@@ -1,1 +1,1 @@
-"""The Mortality container, its readers and the built-in samples."""
+"""The Mortality container: selecting, regrouping and pooling."""

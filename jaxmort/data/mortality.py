@@ -132,7 +132,7 @@ class Mortality:
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, **options: Any) -> "Mortality":
         """Build from a table such as `to_frame` gives. The options are those of `read`."""
-        from jaxmort.data.read import read  # The readers import this module.
+        from jaxmort.readers.read import read  # The readers import this module.
 
         return read(frame, **options)
 

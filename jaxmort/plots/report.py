@@ -13,7 +13,6 @@ import jinja2
 from jaxmort import __version__
 from jaxmort.checks import checked_fit_ages
 from jaxmort.data.mortality import Mortality
-from jaxmort.data.read import read
 from jaxmort.laws.schedule import DEFAULT_OMEGA
 from jaxmort.messages import InputError, Note, note
 from jaxmort.plots import report_folder, style
@@ -21,6 +20,7 @@ from jaxmort.plots.picture import Picture
 from jaxmort.plots.sections import drivers, fitted, forecast, observed, theorem, what_if, zenith
 from jaxmort.plots.sections.content import Content, Panel
 from jaxmort.plots.sections.study import Study
+from jaxmort.readers.read import read
 
 SECTIONS: tuple[ModuleType, ...] = (observed, drivers, fitted, zenith, theorem, what_if, forecast)
 

@@ -7,8 +7,8 @@ from scipy.special import expit
 
 import jaxmort as jm
 from jaxmort.cli.main import main
-from jaxmort.data.e0_history import on_grid, stored_history
-from jaxmort.data.targets import read_targets
+from jaxmort.readers.e0_history import on_grid, stored_history
+from jaxmort.readers.e0_targets import read_targets
 
 COUNT, LAST, HORIZON, PATHS = 40, 2010, 20, 400
 SHORT = {"chains": 2, "warmup": 120, "draws": 200}

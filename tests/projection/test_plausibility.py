@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import jaxmort as jm
 from jaxmort.analysis.logistic import Binomials, fit_logistic
-from jaxmort.data.un_tables import built_in_patterns, read_patterns
+from jaxmort.readers.publishers.un_tables import built_in_patterns, read_patterns
 
 AGES = np.array([0, 1, *range(5, 101, 5)])
 SCHEDULE = 0.0004 + np.exp(-10 + 0.09 * AGES)

@@ -99,8 +99,8 @@ def run(args: argparse.Namespace) -> None:
 
 def _targets(args: argparse.Namespace, data: "jm.Mortality") -> "str | pd.DataFrame":
     from jaxmort.analysis.project import steady_gain
-    from jaxmort.data.samples import SAMPLES
-    from jaxmort.data.wpp import has_projections
+    from jaxmort.readers.publishers.wpp import has_projections
+    from jaxmort.readers.samples import SAMPLES
 
     if args.gain:
         return steady_gain(data, args.gain[0], args.gain[-1], horizon=args.horizon or 50)

@@ -1,0 +1,1 @@
+"""One file for each publisher's own layout."""
