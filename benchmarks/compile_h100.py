@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.topologies import get_topology_desc
 
-from jaxmort.batch.kernels import KERNELS
+from jaxmort.analysis.kernels import KERNELS
 
 MUST_HAVE_NO_LOOP = ("life_expectancy", "sex_gap_tabulated", "sex_gap_gompertz")
 

@@ -28,15 +28,6 @@ from .analysis.project import project_rates as project_rates
 from .analysis.project import steady_gain as steady_gain
 from .analysis.projection import Projection as Projection
 from .analysis.storage import load_fit as load_fit
-from .batch.cluster import connect as connect
-from .batch.draws import draws as draws
-from .batch.reductions import Count as Count
-from .batch.reductions import Histogram as Histogram
-from .batch.reductions import Maximum as Maximum
-from .batch.reductions import Mean as Mean
-from .batch.reductions import Minimum as Minimum
-from .batch.scenarios import grid as grid
-from .batch.sweep import sweep as sweep
 from .data.mortality import Mortality as Mortality
 from .gap.classical import arriaga as arriaga
 from .gap.classical import pollard as pollard
@@ -84,11 +75,20 @@ from .plots.terms import plot_fit as plot_fit
 from .readers.e0_history import read_e0 as read_e0
 from .readers.read import read as read
 from .readers.samples import load_sample as load_sample
+from .runtime.cluster import connect as connect
 from .series.arfima import arfima as arfima
 from .series.arima import arima as arima
 from .series.arima import autoregression as autoregression
 from .series.selection import auto_arima as auto_arima
 from .series.walk import multivariate_walk as multivariate_walk
 from .series.walk import random_walk as random_walk
+from .sweeps.draws import draws as draws
+from .sweeps.reductions import Count as Count
+from .sweeps.reductions import Histogram as Histogram
+from .sweeps.reductions import Maximum as Maximum
+from .sweeps.reductions import Mean as Mean
+from .sweeps.reductions import Minimum as Minimum
+from .sweeps.scenarios import grid as grid
+from .sweeps.sweep import sweep as sweep
 
 __version__: str

@@ -8,7 +8,6 @@ import numpy as np
 from jaxmort.analysis.apc_fit import ApcFit
 from jaxmort.analysis.estimation import period_data
 from jaxmort.analysis.results import note_partial_periods
-from jaxmort.batch.progress import progress_bar
 from jaxmort.checks import checked_seed
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, listing, note, runs, unknown
@@ -17,6 +16,7 @@ from jaxmort.models.apc_surface import FEWEST_PERIODS, RatioSurface, Variant, ch
 from jaxmort.numerics import sampling
 from jaxmort.numerics.sampling import Nuts
 from jaxmort.numerics.status import MEANINGS, Status
+from jaxmort.runtime.progress import progress_bar
 
 METHODS = ("nuts", "ml")
 

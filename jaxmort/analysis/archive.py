@@ -22,10 +22,10 @@ import numpy as np
 
 import jaxmort
 from jaxmort import models
-from jaxmort.batch.memory import available_memory
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError
 from jaxmort.output import atomically, checked_file
+from jaxmort.runtime.memory import available_memory
 from jaxmort.series.process import Process
 
 FORMAT, VERSION, CONTENTS = "jaxmort fit", 1, "fit.json"

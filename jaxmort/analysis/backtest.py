@@ -25,8 +25,6 @@ from jaxmort.analysis.rates import table_rates
 from jaxmort.analysis.scores import Observed, observed_in, scores, with_statuses
 from jaxmort.analysis.simulation import Simulation
 from jaxmort.analysis.windows import window_years
-from jaxmort.batch.program import map_items
-from jaxmort.batch.progress import progress_bar
 from jaxmort.checks import whole_number, whole_periods
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, Note, listing, note, runs
@@ -34,6 +32,8 @@ from jaxmort.models.expectancy import ExpectancyModel, History, Prediction, Sett
 from jaxmort.models.protocol import Model
 from jaxmort.models.registry import name_of
 from jaxmort.numerics.status import Status
+from jaxmort.runtime.program import map_items
+from jaxmort.runtime.progress import progress_bar
 
 CELLS_AT_ONCE = 2**21
 """The cells of the windows that are fitted together, which bounds the memory of a large grid."""

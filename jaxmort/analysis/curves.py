@@ -9,7 +9,6 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
-from jaxmort.batch.program import map_items
 from jaxmort.checks import checked_fit_ages
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.stationary import Zenith, zenith
@@ -20,6 +19,7 @@ from jaxmort.laws.fit import LAWS, fit_law
 from jaxmort.laws.graduated import BLEND_FROM, BLEND_TO, graduate
 from jaxmort.laws.schedule import DEFAULT_OMEGA, Law, Schedule, checked_age, checked_omega
 from jaxmort.messages import InputError, note, runs, unknown
+from jaxmort.runtime.program import map_items
 
 CURVES = (*LAWS, "graduated")
 ADULT_AGES = range(20, 101)

@@ -11,7 +11,6 @@ from jaxmort.analysis.life_tables import age_position
 from jaxmort.analysis.plan_effects import Positions, Resampling, Tables, added, intervals, step_effects
 from jaxmort.analysis.rates import SOURCES, table_rates
 from jaxmort.analysis.results import with_status
-from jaxmort.batch.program import map_items
 from jaxmort.checks import whole_number
 from jaxmort.data.mortality import Mortality
 from jaxmort.data.regroup import check_starts, starts_every
@@ -20,6 +19,7 @@ from jaxmort.gap.line_integral import stepwise_replacement
 from jaxmort.lifetable.table import life_expectancy
 from jaxmort.messages import InputError, note
 from jaxmort.numerics.status import Status
+from jaxmort.runtime.program import map_items
 
 Groups = int | Iterable[int] | None
 

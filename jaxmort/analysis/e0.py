@@ -12,8 +12,6 @@ from jaxmort.analysis.estimation import period_data
 from jaxmort.analysis.forecast import MOST_PATHS, checked_settings
 from jaxmort.analysis.life_tables import gaps
 from jaxmort.analysis.results import with_status
-from jaxmort.batch.memory import check_memory
-from jaxmort.batch.progress import progress_bar
 from jaxmort.checks import checked_level, distinct_names, whole_number, whole_numbers
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, listing, note, runs, unknown
@@ -24,6 +22,8 @@ from jaxmort.numerics.sampling import to_arviz
 from jaxmort.numerics.status import LABELS
 from jaxmort.readers.e0_history import on_grid, stored_history
 from jaxmort.readers.read import read
+from jaxmort.runtime.memory import check_memory
+from jaxmort.runtime.progress import progress_bar
 
 _SERIES = ("e_female", "e_male", "gap")
 

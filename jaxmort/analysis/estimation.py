@@ -11,7 +11,6 @@ from jaxtyping import Bool, Int
 from jaxmort.analysis.benchmark import Pool, benchmark_windows, pooled
 from jaxmort.analysis.results import checked, note_partial_periods
 from jaxmort.analysis.windows import Prepared, missing_cells, prepare, window_years, windows
-from jaxmort.batch.program import map_items
 from jaxmort.data.mortality import SEXES, Mortality
 from jaxmort.laws.old_age import FIRST_AGE
 from jaxmort.messages import InputError, listing, note, runs
@@ -20,6 +19,7 @@ from jaxmort.models.expectancy import ExpectancyModel
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.window import Window
 from jaxmort.numerics.status import Status
+from jaxmort.runtime.program import map_items
 
 Tree = TypeVar("Tree")
 

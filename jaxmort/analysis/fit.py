@@ -26,13 +26,13 @@ from jaxmort.analysis.estimation import (
 from jaxmort.analysis.forecast import Forecast, checked_settings
 from jaxmort.analysis.results import with_status
 from jaxmort.analysis.windows import window_years
-from jaxmort.batch.program import map_items
 from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.messages import InputError, listing, note
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.registry import name_of
 from jaxmort.models.window import Window
 from jaxmort.numerics.status import LABELS, MEANINGS, Status
+from jaxmort.runtime.program import map_items
 
 
 def fit(

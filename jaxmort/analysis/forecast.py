@@ -13,7 +13,6 @@ from jaxmort.analysis.measure import Measure, series_names
 from jaxmort.analysis.results import note_truncation, with_status
 from jaxmort.analysis.simulation import Simulation
 from jaxmort.analysis.windows import grid_of
-from jaxmort.batch.memory import check_memory
 from jaxmort.checks import checked_level, checked_seed, whole_number, whole_periods
 from jaxmort.data.long_table import width_column
 from jaxmort.data.mortality import Mortality
@@ -22,6 +21,7 @@ from jaxmort.models.expectancy import Settings
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.registry import name_of
 from jaxmort.numerics.status import LABELS
+from jaxmort.runtime.memory import check_memory
 from jaxmort.series.process import ERRORS
 
 JUMP_OFFS = ("fitted", "observed")

@@ -9,12 +9,12 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmort.analysis.rates import SOURCES, by_cohort, table_rates
 from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
-from jaxmort.batch.program import map_items
 from jaxmort.checks import whole_number
 from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.data.regroup import check_starts
 from jaxmort.lifetable.table import LifeTable, abridge, dispersion, life_expectancy, life_table
 from jaxmort.numerics.status import Status
+from jaxmort.runtime.program import map_items
 
 
 def life_tables(

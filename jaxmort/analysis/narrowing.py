@@ -9,12 +9,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmort.analysis.life_tables import dispersions, gaps
 from jaxmort.analysis.results import checked, present_tables, with_status
-from jaxmort.batch.program import map_items
 from jaxmort.checks import checked_fit_ages
 from jaxmort.data.mortality import Mortality
 from jaxmort.lifetable.table import life_table
 from jaxmort.messages import InputError, listing, note, runs
 from jaxmort.numerics.status import LABELS, Status
+from jaxmort.runtime.program import map_items
 
 WAR_YEARS = (*range(1914, 1920), *range(1939, 1946))
 HALF_WINDOW = 2

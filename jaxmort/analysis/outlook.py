@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float
 from jaxmort.analysis.estimation import rows_of
 from jaxmort.analysis.forecast import Forecast
 from jaxmort.analysis.life_tables import gaps
-from jaxmort.batch.program import map_items
 from jaxmort.checks import whole_number, whole_periods
 from jaxmort.messages import InputError, Note, listing, note
 from jaxmort.models.protocol import Estimate
 from jaxmort.models.terms import Factors
+from jaxmort.runtime.program import map_items
 
 AHEAD = 5
 """The years after the jump-off at which the paper's Table 2 reads the direction."""

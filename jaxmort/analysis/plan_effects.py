@@ -10,11 +10,11 @@ from jaxtyping import Float, Int
 
 from jaxmort.analysis.comparisons import Plan
 from jaxmort.analysis.rates import table_rates
-from jaxmort.batch.program import map_items
 from jaxmort.checks import checked_level, checked_seed, whole_number
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.effects import GapEffects, gap_effects
 from jaxmort.messages import Note, note
+from jaxmort.runtime.program import map_items
 
 Tables = Float[np.ndarray, "step 4 age"]
 Positions = Int[np.ndarray, " group"]

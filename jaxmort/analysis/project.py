@@ -14,7 +14,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxmort.analysis.projection import Projection
 from jaxmort.analysis.projection_methods import Method, method_for
 from jaxmort.analysis.results import checked, note_partial_periods
-from jaxmort.batch.program import map_items
 from jaxmort.checks import whole_periods
 from jaxmort.data.mortality import Mortality
 from jaxmort.lifetable.table import life_expectancy
@@ -25,6 +24,7 @@ from jaxmort.projection.rates import Projected, Rules, run
 from jaxmort.projection.start import start_of
 from jaxmort.readers.e0_targets import read_targets
 from jaxmort.readers.publishers.un_tables import Patterns
+from jaxmort.runtime.program import map_items
 
 
 def project(

@@ -13,9 +13,6 @@ from jaxtyping import Float, Int
 from jaxmort.analysis.forecast import Paths
 from jaxmort.analysis.projection_methods import Method
 from jaxmort.analysis.results import with_status
-from jaxmort.batch.memory import check_memory
-from jaxmort.batch.program import kept_program
-from jaxmort.batch.progress import progress_bar
 from jaxmort.checks import checked_level
 from jaxmort.data.mortality import Mortality
 from jaxmort.lifetable.table import life_expectancy
@@ -25,6 +22,9 @@ from jaxmort.projection.grid import AgeGrid
 from jaxmort.projection.rates import Projected, run
 from jaxmort.projection.start import Start, extended
 from jaxmort.readers.e0_targets import Targets
+from jaxmort.runtime.memory import check_memory
+from jaxmort.runtime.program import kept_program
+from jaxmort.runtime.progress import progress_bar
 
 LANES = 256
 ROWS_AT_ONCE = 4

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmort.analysis.results import note_truncation, present_tables
-from jaxmort.batch.program import map_items
 from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.laws import old_age
 from jaxmort.lifetable.separation import METHODS
 from jaxmort.messages import InputError, note, unknown
 from jaxmort.numerics.arrays import floats
+from jaxmort.runtime.program import map_items
 
 SOURCES = ("observed", "pooled", "kannisto")
 YOUNGEST_POOLED_AGE = 80

@@ -12,11 +12,11 @@ from jaxtyping import Float
 from jaxmort.analysis.estimation import rows_of
 from jaxmort.analysis.measure import Measure
 from jaxmort.analysis.path_kernels import Common, Row, of_row, of_window
-from jaxmort.batch.memory import check_memory
-from jaxmort.batch.program import kept_program
 from jaxmort.models.expectancy import Prediction, Settings
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.numerics.status import Status
+from jaxmort.runtime.memory import check_memory
+from jaxmort.runtime.program import kept_program
 
 HELD_BYTES = 2**27
 """The simulated values that are held at once. Quantiles of more take several passes over the same paths."""

@@ -10,7 +10,6 @@ import numpy as np
 from jaxmort.analysis.curves import curves
 from jaxmort.analysis.results import only_where
 from jaxmort.analysis.what_if_defaults import DEFAULTS
-from jaxmort.batch.scenarios import Choices, Crossed, Listed, Scenarios
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.stationary import zenith
 from jaxmort.gap.surfaces import CoherentSurface
@@ -21,6 +20,7 @@ from jaxmort.laws.schedule import Schedule
 from jaxmort.messages import InputError, unknown
 from jaxmort.numerics.batching import item_of
 from jaxmort.numerics.status import Status, first_failure
+from jaxmort.sweeps.scenarios import Choices, Crossed, Listed, Scenarios
 
 Values = dict[str, Any]
 

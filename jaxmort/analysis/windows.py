@@ -6,7 +6,6 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmort.batch.program import map_items
 from jaxmort.checks import whole_number
 from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.laws import old_age
@@ -15,6 +14,7 @@ from jaxmort.laws.parametric import Kannisto
 from jaxmort.messages import runs
 from jaxmort.models.window import Grid, Window
 from jaxmort.numerics.status import Status
+from jaxmort.runtime.program import map_items
 
 PADDED_TO = 32
 SMOOTHED_FROM, OLDEST_UNSMOOTHED = 95, 100

@@ -10,7 +10,7 @@ from jaxmort.messages import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxmort.batch.reductions import Reduction
+    from jaxmort.sweeps.reductions import Reduction
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

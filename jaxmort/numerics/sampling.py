@@ -80,7 +80,7 @@ def sample(
         args: pytrees of arrays. Keep anything static in an Equinox module's static fields.
         starts: values of latent sites, with a chain axis first. The other sites start at random, between
             -2 and 2 on their unconstrained scale.
-        advance: is told of finished iterations, `sampler.iterations` in all, as `batch.progress` expects.
+        advance: is told of finished iterations, `sampler.iterations` in all, as `runtime.progress` expects.
     """
     seed = checked_seed(seed)
     devices = jax.local_devices()

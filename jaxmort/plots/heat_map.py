@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import CenteredNorm
 
-from jaxmort.batch.rows import unknown_column
 from jaxmort.messages import InputError, listing
 from jaxmort.plots import style
+from jaxmort.sweeps.result_columns import unknown_column
 
 USUAL_VALUES = ("theta", "theta_max", "value")
 LABELS = {

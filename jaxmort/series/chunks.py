@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from jaxmort.numerics.compiler import cpu_options
+from jaxmort.runtime.compiler import cpu_options
 from jaxmort.series.observed import Series
 from jaxmort.series.process import Process
 

@@ -9,7 +9,6 @@ import pytest
 from scipy.integrate import quad
 
 import jaxmort as jm
-from jaxmort.batch.program import map_items
 from jaxmort.models.coda import Coda, replace_zeros, to_log_rates, to_log_ratios
 from jaxmort.models.gompertz import DynamicGompertz
 from jaxmort.models.lee_carter import LeeCarter
@@ -19,6 +18,7 @@ from jaxmort.models.processes import fit_processes
 from jaxmort.models.protocol import Estimate
 from jaxmort.models.sex_ratio import SexRatio
 from jaxmort.models.window import Grid, Window
+from jaxmort.runtime.program import map_items
 
 # Compiling is nearly all of these tests' time, and optimising most of that.
 jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})

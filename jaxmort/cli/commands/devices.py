@@ -23,13 +23,13 @@ def run(args: argparse.Namespace) -> int:
     import jax
     import pandas as pd
 
-    from jaxmort.batch.devices import PLATFORMS, choose_devices, gpu_advice, local_devices
+    from jaxmort.runtime.devices import PLATFORMS, choose_devices, gpu_advice, local_devices
 
     chosen = choose_devices(args.device)
     if advice := gpu_advice():
         note(advice)
     if args.check:
-        from jaxmort.batch.compare import compare_with_cpu
+        from jaxmort.analysis.device_check import compare_with_cpu
 
         print(f"Comparing {chosen[0].device_kind} with the CPU in float64.", file=sys.stderr)
         tables.show(table := compare_with_cpu(args.kernels, device=chosen, precision=args.precision))

@@ -17,7 +17,7 @@ from jaxmort.messages import InputError
 
 if TYPE_CHECKING:
     from jaxmort.analysis.what_if import Base
-    from jaxmort.batch.scenarios import Scenarios
+    from jaxmort.sweeps.scenarios import Scenarios
 
 EXAMPLES = (
     "jaxmort sweep --beta 0.08:0.12:5 --t 0,50,100",
@@ -98,7 +98,7 @@ def _file(args: argparse.Namespace) -> Path | None:
 
 
 def _varied(args: argparse.Namespace) -> list["Scenarios"]:
-    from jaxmort.batch.scenarios import Listed, Spaced, as_scenarios
+    from jaxmort.sweeps.scenarios import Listed, Spaced, as_scenarios
 
     found: list[Scenarios] = [] if args.scenarios is None else [as_scenarios(args.scenarios)]
     ranges: dict[str, Any] = {}

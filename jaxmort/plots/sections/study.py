@@ -12,7 +12,6 @@ from jaxtyping import Float
 
 from jaxmort.analysis.curves import CURVES, Curves, curves, implied
 from jaxmort.analysis.life_tables import age_position, gaps
-from jaxmort.batch.program import map_items
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.stationary import Zenith
 from jaxmort.gap.surfaces import CoherentSurface
@@ -23,6 +22,7 @@ from jaxmort.lifetable.separation import METHODS
 from jaxmort.messages import InputError, runs, unknown
 from jaxmort.numerics.status import LABELS, MEANINGS, Status
 from jaxmort.plots.draw import dated
+from jaxmort.runtime.program import map_items
 
 MOST_SHOWN = 60
 """Populations beyond these appear only in the figures that compare all, and in the tables by year."""

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmort.batch.digest import digest
 from jaxmort.messages import InputError, listing
 from jaxmort.numerics.batching import batch_shape
 from jaxmort.readers.scenario_file import read_scenario_file
+from jaxmort.runtime.digest import digest
 
 Columns = dict[str, np.ndarray]
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.batch.rows import unknown_column
 from jaxmort.checks import whole_number
 from jaxmort.messages import InputError
+from jaxmort.sweeps.result_columns import unknown_column
 
 Where = str | Callable[[pd.DataFrame], Any] | None
 MOST_GROUPS = 1_000_000

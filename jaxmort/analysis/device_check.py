@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.batch.kernels import FLOAT64_ONLY, KERNELS, Kernel
-from jaxmort.batch.program import Program
-from jaxmort.batch.progress import progress_bar
+from jaxmort.analysis.kernels import FLOAT64_ONLY, KERNELS, Kernel
 from jaxmort.messages import note, unknown
+from jaxmort.runtime.program import Program
+from jaxmort.runtime.progress import progress_bar
 
 TOLERANCES = {"float64": 1e-6, "float32": 1e-2}
 """The largest difference that counts as agreement, as a share of the quantity's largest value."""

@@ -17,7 +17,7 @@ SCRIPT = """
 import os, sys, time
 import jax.numpy as jnp
 import jaxmort as jm
-from jaxmort.batch.folder import Folder
+from jaxmort.sweeps.folder import Folder
 
 out, stall, *joining = sys.argv[1:]
 if joining:

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmort.batch.scenarios import Columns
 from jaxmort.messages import InputError, listing, unknown
 from jaxmort.numerics.status import LABELS, Status
+from jaxmort.sweeps.scenarios import Columns
 
 MOST_COLUMNS = 20_000
 

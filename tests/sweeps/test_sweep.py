@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxmort as jm
-from jaxmort.batch.job import Job
+from jaxmort.sweeps.job import Job
 
 AXES = {"beta": np.linspace(0.08, 0.12, 37), "t": np.linspace(-50, 50, 29)}
 AGES = np.arange(110.0)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxmort.batch.digest import digest
-from jaxmort.batch.scenarios import Columns, Scenarios
 from jaxmort.checks import checked_seed, whole_number
 from jaxmort.messages import InputError, unknown
+from jaxmort.runtime.digest import digest
+from jaxmort.sweeps.scenarios import Columns, Scenarios
 
 METHODS = ("random", "sobol")
 _SOBOL_BITS = 32

@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import jaxmort
-from jaxmort.batch.job import Job
 from jaxmort.messages import InputError, listing, note
 from jaxmort.output import TEMPORARY, atomically
+from jaxmort.sweeps.job import Job
 
 FORMAT_VERSION = 1
 # Readers of Parquet folders pass over names that start with `_` or `.`.

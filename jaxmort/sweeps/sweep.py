@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.batch import cluster
-from jaxmort.batch.folder import Folder
-from jaxmort.batch.job import Job
-from jaxmort.batch.memory import check_disk, check_memory
-from jaxmort.batch.progress import progress_bar
-from jaxmort.batch.reductions import Reduction
-from jaxmort.batch.scenarios import Columns, as_scenarios, grid
 from jaxmort.checks import whole_number
 from jaxmort.messages import InputError, note
 from jaxmort.numerics.status import LABELS
+from jaxmort.runtime import cluster
+from jaxmort.runtime.memory import check_disk, check_memory
+from jaxmort.runtime.progress import progress_bar
+from jaxmort.sweeps.folder import Folder
+from jaxmort.sweeps.job import Job
+from jaxmort.sweeps.reductions import Reduction
+from jaxmort.sweeps.scenarios import Columns, as_scenarios, grid
 
 
 def sweep(

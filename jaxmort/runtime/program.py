@@ -16,10 +16,10 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmort.batch.devices import choose_devices
-from jaxmort.batch.digest import JAXPR_CACHES, digest, largest_array, primitives
 from jaxmort.messages import unknown
-from jaxmort.numerics.compiler import cpu_options
+from jaxmort.runtime.compiler import cpu_options
+from jaxmort.runtime.devices import choose_devices
+from jaxmort.runtime.digest import JAXPR_CACHES, digest, largest_array, primitives
 
 PRECISIONS = ("float64", "float32")
 # Batched, these can hang on several CPU devices; one item at a time, they do not.

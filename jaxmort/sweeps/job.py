@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxmort.batch import rows
-from jaxmort.batch.program import Program
-from jaxmort.batch.scenarios import Columns, Scenarios
 from jaxmort.messages import InputError, listing
 from jaxmort.numerics.batching import item_of
 from jaxmort.numerics.status import LABELS
+from jaxmort.runtime.program import Program
+from jaxmort.sweeps import result_columns
+from jaxmort.sweeps.scenarios import Columns, Scenarios
 
 _STATUS = pd.CategoricalDtype(LABELS)
 
@@ -35,7 +35,9 @@ class Job:
 
         def one(values: dict[str, jax.Array]) -> dict[str, Any]:
             curves = {name: _chosen(choice.stacked, values[name]) for name, choice in self.choices.items()}
-            return OrderedDict(rows.named(rows.ordered(fn(**(values | curves))), scenarios.names))
+            return OrderedDict(
+                result_columns.named(result_columns.ordered(fn(**(values | curves))), scenarios.names)
+            )
 
         example = scenarios.take(0, 1)
         try:
@@ -50,7 +52,9 @@ class Job:
                 "`if` or a slice. Use jax.numpy and jnp.where."
             ) from error
         results = {name: np.zeros((1, *one.shape), one.dtype) for name, one in self.program.results.items()}
-        self.dtypes = {name: column.dtype for name, column in rows.columns(example, results).items()}
+        self.dtypes = {
+            name: column.dtype for name, column in result_columns.columns(example, results).items()
+        }
         self.row_bytes = sum(dtype.itemsize for dtype in self.dtypes.values())
 
     def chunks(self, numbers: Sequence[int], size: int) -> Iterator[tuple[int, Columns]]:
@@ -67,7 +71,7 @@ class Job:
         capacity = min(size, max(self.scenarios.size, self.program.chunk_size))
         for results in self.program.run(inputs(), capacity):
             start, values = waiting.popleft()
-            yield start, rows.columns(values, results)
+            yield start, result_columns.columns(values, results)
 
     def frame(self, table: Columns, start: int = 0) -> pd.DataFrame:
         """The columns as a table indexed by scenario number, with labels for the status and named curves."""

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import pytest
 
 import jaxmort as jm
-from jaxmort.batch import devices
-from jaxmort.batch.compare import compare_with_cpu
-from jaxmort.batch.kernels import KERNELS, Kernel
+from jaxmort.analysis.device_check import compare_with_cpu
+from jaxmort.analysis.kernels import KERNELS, Kernel
+from jaxmort.runtime import devices
 
 no_gpu = pytest.mark.skipif(bool(devices.local_devices("gpu")), reason="needs a machine where JAX has no GPU")
 

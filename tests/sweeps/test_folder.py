@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxmort as jm
-from jaxmort.batch.folder import Folder
+from jaxmort.sweeps.folder import Folder
 
 
 def product(a, b):

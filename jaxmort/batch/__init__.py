@@ -1,1 +1,0 @@
-"""Sweeps: scenarios, chunks, devices, processes and output parts."""

@@ -1,0 +1,1 @@
+"""How programs are compiled, kept and run: devices, processes, chunks, memory and progress."""

@@ -1,0 +1,1 @@
+"""Sweeps: scenarios, draws, reductions, the job and its folder."""
