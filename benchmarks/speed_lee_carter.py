@@ -21,7 +21,7 @@ from timing import print_machine, print_ratios, timed
 
 import jaxmort as jm
 from jaxmort.analysis.windows import prepare, windows
-from jaxmort.models.lee_carter_poisson import PoissonLeeCarter
+from jaxmort.models.factor.lee_carter_poisson import PoissonLeeCarter
 
 POPULATIONS = "AUS AUT BEL CAN CHE DNK ESP FIN FRATNP GBRTENW IRL ITA JPN NLD NOR PRT SWE USA"
 AGES, YEARS, ROUNDS = np.arange(101), np.arange(1961, 2012), 3

@@ -18,8 +18,8 @@ import psutil
 from timing import print_machine, print_ratios, race, timed
 
 import jaxmort as jm
-from jaxmort.projection.grid import AgeGrid
-from jaxmort.projection.start import start_of
+from jaxmort.models.un.age_grid import AgeGrid
+from jaxmort.models.un.baseline import start_of
 
 PATHS, TOLERANCE, SHOWN = 1000, 1e-8, 22
 BLOCK = 4250  # Life tables at a time, so that NumPy's vectors stay in the cache.

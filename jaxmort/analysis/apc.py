@@ -11,8 +11,8 @@ from jaxmort.analysis.results import note_partial_periods
 from jaxmort.checks import checked_seed
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, listing, note, runs, unknown
-from jaxmort.models import apc_inference
-from jaxmort.models.apc_surface import FEWEST_PERIODS, RatioSurface, Variant, check_steps
+from jaxmort.models.ratio import apc_inference
+from jaxmort.models.ratio.apc_surface import FEWEST_PERIODS, RatioSurface, Variant, check_steps
 from jaxmort.numerics import sampling
 from jaxmort.numerics.sampling import Nuts
 from jaxmort.numerics.status import MEANINGS, Status

@@ -13,8 +13,8 @@ from jaxtyping import Int
 from jaxmort.checks import checked_level, whole_periods
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError
-from jaxmort.models.apc_inference import Peak
-from jaxmort.models.apc_surface import RatioSurface
+from jaxmort.models.ratio.apc_inference import Peak
+from jaxmort.models.ratio.apc_surface import RatioSurface
 from jaxmort.numerics.mixing import Diagnostics, diagnose
 from jaxmort.numerics.sampling import Chains, to_arviz
 from jaxmort.series.process import Process

@@ -132,7 +132,7 @@ def _storable(name: str) -> type | None:
     """The class of this name, if it is one of the modules and named tuples that `jaxmort.models` defines."""
     if found := {"Mortality": Mortality, "Process": Process}.get(name):
         return found
-    for place in pkgutil.iter_modules(models.__path__, f"{models.__name__}."):
+    for place in pkgutil.walk_packages(models.__path__, f"{models.__name__}."):
         cls = vars(importlib.import_module(place.name)).get(name)
         if isinstance(cls, type) and cls.__module__ == place.name and issubclass(cls, eqx.Module | tuple):
             return cls

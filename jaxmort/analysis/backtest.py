@@ -28,7 +28,7 @@ from jaxmort.analysis.windows import window_years
 from jaxmort.checks import whole_number, whole_periods
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, Note, listing, note, runs
-from jaxmort.models.expectancy import ExpectancyModel, History, Prediction, Settings
+from jaxmort.models.e0_protocol import ExpectancyModel, History, Prediction, Settings
 from jaxmort.models.protocol import Model
 from jaxmort.models.registry import name_of
 from jaxmort.numerics.status import Status

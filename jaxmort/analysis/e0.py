@@ -15,9 +15,9 @@ from jaxmort.analysis.results import with_status
 from jaxmort.checks import checked_level, distinct_names, whole_number, whole_numbers
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, listing, note, runs, unknown
-from jaxmort.models import double_logistic, e0_gap
-from jaxmort.models.expectancy import History, Settings
-from jaxmort.models.un import Posterior, UnitedNations, sample_posterior
+from jaxmort.models.e0_protocol import History, Settings
+from jaxmort.models.un import double_logistic, e0_gap
+from jaxmort.models.un.e0_model import Posterior, UnitedNations, sample_posterior
 from jaxmort.numerics.sampling import to_arviz
 from jaxmort.numerics.status import LABELS
 from jaxmort.readers.e0_history import on_grid, stored_history

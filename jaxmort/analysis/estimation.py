@@ -15,7 +15,7 @@ from jaxmort.data.mortality import SEXES, Mortality
 from jaxmort.laws.old_age import FIRST_AGE
 from jaxmort.messages import InputError, listing, note, runs
 from jaxmort.models import registry
-from jaxmort.models.expectancy import ExpectancyModel
+from jaxmort.models.e0_protocol import ExpectancyModel
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.window import Window
 from jaxmort.numerics.status import Status

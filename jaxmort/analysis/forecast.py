@@ -17,7 +17,7 @@ from jaxmort.checks import checked_level, checked_seed, whole_number, whole_peri
 from jaxmort.data.long_table import width_column
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, listing, note, unknown
-from jaxmort.models.expectancy import Settings
+from jaxmort.models.e0_protocol import Settings
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.registry import name_of
 from jaxmort.numerics.status import LABELS

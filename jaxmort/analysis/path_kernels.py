@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
 from jaxmort.analysis.measure import Measure
-from jaxmort.models.expectancy import Settings
+from jaxmort.models.e0_protocol import Settings
 from jaxmort.models.paths import Draw, Sampler
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.terms import Factors

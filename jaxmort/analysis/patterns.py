@@ -10,8 +10,8 @@ from jaxmort.analysis.results import checked
 from jaxmort.data.mortality import Mortality
 from jaxmort.lifetable.table import life_expectancy
 from jaxmort.messages import InputError, note
+from jaxmort.models.un.age_grid import AgeGrid
 from jaxmort.numerics.splines import smoother
-from jaxmort.projection.grid import AgeGrid
 from jaxmort.readers.publishers.un_tables import COEFFICIENTS, Patterns
 
 LEVELS = np.arange(52.5, 110, 5)

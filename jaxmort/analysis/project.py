@@ -18,10 +18,10 @@ from jaxmort.checks import whole_periods
 from jaxmort.data.mortality import Mortality
 from jaxmort.lifetable.table import life_expectancy
 from jaxmort.messages import InputError, listing
+from jaxmort.models.un.age_grid import AgeGrid
+from jaxmort.models.un.baseline import start_of
+from jaxmort.models.un.rate_steps import Projected, Rules, run
 from jaxmort.numerics.arrays import floats, refuse
-from jaxmort.projection.grid import AgeGrid
-from jaxmort.projection.rates import Projected, Rules, run
-from jaxmort.projection.start import start_of
 from jaxmort.readers.e0_targets import read_targets
 from jaxmort.readers.publishers.un_tables import Patterns
 from jaxmort.runtime.program import map_items

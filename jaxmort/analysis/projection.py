@@ -17,10 +17,10 @@ from jaxmort.checks import checked_level
 from jaxmort.data.mortality import Mortality
 from jaxmort.lifetable.table import life_expectancy
 from jaxmort.messages import InputError, listing, runs
+from jaxmort.models.un.age_grid import AgeGrid
+from jaxmort.models.un.baseline import Start, extended
+from jaxmort.models.un.rate_steps import Projected, run
 from jaxmort.numerics.status import LABELS
-from jaxmort.projection.grid import AgeGrid
-from jaxmort.projection.rates import Projected, run
-from jaxmort.projection.start import Start, extended
 from jaxmort.readers.e0_targets import Targets
 from jaxmort.runtime.memory import check_memory
 from jaxmort.runtime.program import kept_program

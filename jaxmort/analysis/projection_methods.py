@@ -11,9 +11,9 @@ from jaxtyping import Float
 from jaxmort.checks import whole_number
 from jaxmort.lifetable.table import life_table
 from jaxmort.messages import InputError, runs, unknown
-from jaxmort.projection.grid import AgeGrid
-from jaxmort.projection.rates import Rules
-from jaxmort.projection.tables import ByLevel
+from jaxmort.models.un.age_grid import AgeGrid
+from jaxmort.models.un.by_level import ByLevel
+from jaxmort.models.un.rate_steps import Rules
 from jaxmort.readers.publishers.un_tables import (
     COEFFICIENTS,
     Patterns,

@@ -10,7 +10,7 @@ from jaxmort.analysis.estimation import Items
 from jaxmort.analysis.measure import series_names
 from jaxmort.analysis.results import with_status
 from jaxmort.data.mortality import Mortality
-from jaxmort.models.expectancy import Prediction, Settings
+from jaxmort.models.e0_protocol import Prediction, Settings
 from jaxmort.numerics.status import LABELS, Status
 
 Observed = Float[np.ndarray, "population series year"]

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxmort.analysis.estimation import rows_of
 from jaxmort.analysis.measure import Measure
 from jaxmort.analysis.path_kernels import Common, Row, of_row, of_window
-from jaxmort.models.expectancy import Prediction, Settings
+from jaxmort.models.e0_protocol import Prediction, Settings
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.numerics.status import Status
 from jaxmort.runtime.memory import check_memory

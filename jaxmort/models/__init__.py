@@ -1,1 +1,1 @@
-"""Forecasting models, one file each, behind the protocol in `protocol.py`."""
+"""Forecasting models: the protocol, its grammar and the registry, then a folder for each family."""

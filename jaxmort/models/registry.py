@@ -10,22 +10,22 @@ from jaxmort.messages import InputError, listing, unknown
 
 # Each name's class in this package, and the options that the name fixes.
 PRESETS: dict[str, tuple[str, dict[str, Any]]] = {
-    "naive": ("naive:Naive", {}),
-    "gompertz": ("gompertz:DynamicGompertz", {}),
-    "lee-carter": ("lee_carter:LeeCarter", {}),
-    "lee-carter-poisson": ("lee_carter_poisson:PoissonLeeCarter", {}),
-    "li-lee": ("li_lee:LiLee", {"common": "sex"}),
-    "li-lee-country": ("li_lee:LiLee", {"common": "country"}),
-    "fda": ("fda:Functional", {}),
-    "product-ratio": ("product_ratio:ProductRatio", {}),
-    "mfdm": ("mfdm:Multilevel", {}),
-    "coda": ("coda:Coda", {"common": None}),
-    "coda-sex": ("coda:Coda", {"common": "sex"}),
-    "coda-country": ("coda:Coda", {"common": "country"}),
-    "un": ("un:UnitedNations", {}),
+    "naive": ("factor.naive:Naive", {}),
+    "gompertz": ("factor.gompertz:DynamicGompertz", {}),
+    "lee-carter": ("factor.lee_carter:LeeCarter", {}),
+    "lee-carter-poisson": ("factor.lee_carter_poisson:PoissonLeeCarter", {}),
+    "li-lee": ("factor.li_lee:LiLee", {"common": "sex"}),
+    "li-lee-country": ("factor.li_lee:LiLee", {"common": "country"}),
+    "fda": ("functional.fda:Functional", {}),
+    "product-ratio": ("functional.product_ratio:ProductRatio", {}),
+    "mfdm": ("functional.mfdm:Multilevel", {}),
+    "coda": ("factor.coda:Coda", {"common": None}),
+    "coda-sex": ("factor.coda:Coda", {"common": "sex"}),
+    "coda-country": ("factor.coda:Coda", {"common": "country"}),
+    "un": ("un.e0_model:UnitedNations", {}),
 }
 # Models that are built on another, their field `prior`, and are named `NAME:PRIOR`.
-ON_A_PRIOR = {"sex-ratio": "sex_ratio:SexRatio", "apc-skew": "apc_skew:ApcSkew"}
+ON_A_PRIOR = {"sex-ratio": "ratio.sex_ratio:SexRatio", "apc-skew": "ratio.apc_skew:ApcSkew"}
 NAMES = (*PRESETS, *(f"{name}:PRIOR" for name in ON_A_PRIOR))
 
 

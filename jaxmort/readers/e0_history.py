@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxmort.checks import distinct_names
 from jaxmort.messages import InputError, listing, runs, unknown
-from jaxmort.models.expectancy import History
+from jaxmort.models.e0_protocol import History
 from jaxmort.readers.e0_table import COLUMNS, expectancies, is_e0_table, load_e0_table
 from jaxmort.readers.files import File, files_in
 from jaxmort.readers.publishers import hmd, hmd_catalog, wpp

@@ -14,8 +14,8 @@ import jaxmort as jm
 from jaxmort.analysis.apc import apc
 from jaxmort.cli.main import main
 from jaxmort.messages import InputError, Note
-from jaxmort.models.apc_inference import posterior
-from jaxmort.models.apc_surface import CONSTRAINTS, RatioSurface, Variant
+from jaxmort.models.ratio.apc_inference import posterior
+from jaxmort.models.ratio.apc_surface import CONSTRAINTS, RatioSurface, Variant
 from jaxmort.models.registry import model
 from jaxmort.plots.apc import plot_apc_effects, plot_lexis
 

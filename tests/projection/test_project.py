@@ -9,9 +9,9 @@ from scipy.special import expit
 
 import jaxmort as jm
 from jaxmort.cli.main import main
+from jaxmort.models.un.age_grid import AgeGrid
+from jaxmort.models.un.baseline import extended
 from jaxmort.numerics.splines import smoother
-from jaxmort.projection.grid import AgeGrid
-from jaxmort.projection.start import extended
 from jaxmort.readers.publishers.un_tables import Patterns, built_in_patterns
 
 METHODS = ["mlc1", "mlc2", "mlc3", "pmd", "pmd-coherent"]

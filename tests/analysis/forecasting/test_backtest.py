@@ -8,7 +8,7 @@ import pytest
 import jaxmort as jm
 from jaxmort.analysis import backtest, windows
 from jaxmort.analysis.benchmark import benchmark_windows, pooled
-from jaxmort.models.expectancy import ExpectancyModel, Prediction
+from jaxmort.models.e0_protocol import ExpectancyModel, Prediction
 
 
 def frailer(deaths, exposures):

@@ -10,7 +10,7 @@ import pytest
 
 import jaxmort as jm
 from jaxmort.analysis import archive
-from jaxmort.models.lee_carter import LeeCarter
+from jaxmort.models.factor.lee_carter import LeeCarter
 
 STORED = Path(__file__).parent / "stored"
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from jaxmort.models.un.age_grid import OLDEST, AgeGrid
+from jaxmort.models.un.rate_family import Family, Lanes, Step, any_rate, at_birth, usual_rate
 from jaxmort.numerics.roots import bracketed_root
 from jaxmort.numerics.status import Status, first_failure
-from jaxmort.projection.expectancy import Family, Lanes, Step, any_rate, at_birth, usual_rate
-from jaxmort.projection.grid import OLDEST, AgeGrid
 
 STEP_IN_RULES = 1e-3
 """The rules for a(x) are piecewise, so e0 has steps, all smaller than this. A target may lie in one."""

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxmort.messages import unknown
-from jaxmort.models.components import as_noise, components
-from jaxmort.models.fda import STATIONARY, Smoothing, check_decay, numbered, status_of
+from jaxmort.models.functional.components import as_noise, components
+from jaxmort.models.functional.fda import STATIONARY, Smoothing, check_decay, numbered, status_of
+from jaxmort.models.functional.smoothing import smoothed
 from jaxmort.models.protocol import Needs, Terms
-from jaxmort.models.smoothing import smoothed
 from jaxmort.models.terms import Factors
 from jaxmort.models.window import Window
 

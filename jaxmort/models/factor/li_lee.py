@@ -4,10 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jaxmort.messages import InputError, unknown
-from jaxmort.models import sparse
-from jaxmort.models.groups import GROUPS, beside, common_and_own, group_of
-from jaxmort.models.lee_carter import svd_terms, term_parameters
-from jaxmort.models.lee_carter_poisson import Stage, poisson_terms
+from jaxmort.models.factor import sparse
+from jaxmort.models.factor.groups import GROUPS, beside, common_and_own, group_of
+from jaxmort.models.factor.lee_carter import svd_terms, term_parameters
+from jaxmort.models.factor.lee_carter_poisson import Stage, poisson_terms
 from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.terms import Factors
 from jaxmort.models.window import Cells, Window
@@ -25,7 +25,7 @@ class LiLee(Model):
     Attributes:
         common: the group. `"sex"` is the population's two sexes; `"country"` is the same sex in a benchmark.
         method: `"svd"` for least squares on log rates, or `"poisson"` for maximum likelihood in both stages.
-        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `jaxmort.models.sparse`.
+        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `jaxmort.models.factor.sparse`.
     """
 
     common: str = eqx.field(static=True, default="sex")

@@ -13,11 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmort.projection.expectancy import Family, Lanes, at_open_age
-from jaxmort.projection.grid import AgeGrid
-from jaxmort.projection.solve import Solution, solve
-from jaxmort.projection.start import Start, rotation
-from jaxmort.projection.tables import ByLevel
+from jaxmort.models.un.age_grid import AgeGrid
+from jaxmort.models.un.baseline import Start, rotation
+from jaxmort.models.un.by_level import ByLevel
+from jaxmort.models.un.meet_target import Solution, solve
+from jaxmort.models.un.rate_family import Family, Lanes, at_open_age
 
 LAST_WEIGHT = 0.5
 """In a blend, the method's own rates count fully in the first period and this much in the last."""

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmort.checks import checked_seed, whole_number
-from jaxmort.models import apc_inference
-from jaxmort.models.apc_surface import FEWEST_PERIODS, RatioSurface, Variant, check_steps, with_time
-from jaxmort.models.components import as_noise
+from jaxmort.models.functional.components import as_noise
 from jaxmort.models.protocol import Model, Needs, Terms
-from jaxmort.models.sex_ratio import SexRatio
+from jaxmort.models.ratio import apc_inference
+from jaxmort.models.ratio.apc_surface import FEWEST_PERIODS, RatioSurface, Variant, check_steps, with_time
+from jaxmort.models.ratio.sex_ratio import SexRatio
 from jaxmort.models.terms import Factors, Index, Part, Term
 from jaxmort.models.window import Window
 from jaxmort.numerics.mixing import verdict

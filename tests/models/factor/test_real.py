@@ -11,12 +11,12 @@ from scipy.stats import poisson
 
 import jaxmort as jm
 from jaxmort.analysis.windows import grid_of, prepare, windows
-from jaxmort.models import sparse
-from jaxmort.models.coda import Coda
-from jaxmort.models.gompertz import DynamicGompertz
-from jaxmort.models.lee_carter import UNMATCHED, LeeCarter
-from jaxmort.models.lee_carter_poisson import PoissonLeeCarter
-from jaxmort.models.li_lee import LiLee
+from jaxmort.models.factor import sparse
+from jaxmort.models.factor.coda import Coda
+from jaxmort.models.factor.gompertz import DynamicGompertz
+from jaxmort.models.factor.lee_carter import UNMATCHED, LeeCarter
+from jaxmort.models.factor.lee_carter_poisson import PoissonLeeCarter
+from jaxmort.models.factor.li_lee import LiLee
 from jaxmort.models.window import Window
 
 # Compiling is nearly all of these tests' time, and optimising most of that.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmort.models import sparse
-from jaxmort.models.lee_carter import own_factors, summing_to_one
+from jaxmort.models.factor import sparse
+from jaxmort.models.factor.lee_carter import own_factors, summing_to_one
 from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.window import Window
 from jaxmort.numerics.bilinear import Bilinear, Cells, maximise, proportional
@@ -23,7 +23,7 @@ class PoissonLeeCarter(Model):
     b sums to 1 and k to 0, and k is a random walk with drift.
 
     Attributes:
-        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `jaxmort.models.sparse`.
+        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `jaxmort.models.factor.sparse`.
     """
 
     shrink: bool = eqx.field(static=True, default=True)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmort.lifetable.separation import child_separation, greville, infant_separation, is_possible
-from jaxmort.projection.grid import AgeGrid
+from jaxmort.models.un.age_grid import AgeGrid
 
 Lanes = Float[Array, " lane"]
 Schedules = Float[Array, "age lane"]

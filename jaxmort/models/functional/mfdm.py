@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmort.checks import checked_seed, whole_number
 from jaxmort.messages import InputError, unknown
-from jaxmort.models.components import Components, Curves, as_noise, components, explaining
-from jaxmort.models.fda import STATIONARY, Smoothing, numbered, status_of
+from jaxmort.models.functional.components import Components, Curves, as_noise, components, explaining
+from jaxmort.models.functional.fda import STATIONARY, Smoothing, numbered, status_of
+from jaxmort.models.functional.smoothing import Surface, smoothed
 from jaxmort.models.protocol import Needs, Terms
-from jaxmort.models.smoothing import Surface, smoothed
 from jaxmort.models.terms import Factors, own_sex
 from jaxmort.models.window import Window
 from jaxmort.numerics.linalg import inverse_root

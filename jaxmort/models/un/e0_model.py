@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmort.checks import checked_seed, whole_number
 from jaxmort.messages import listing, note
-from jaxmort.models import double_logistic, e0_gap
-from jaxmort.models.expectancy import ExpectancyModel, History, Prediction, Settings
-from jaxmort.models.five_years import Periods, annual_weights, five_year_periods
+from jaxmort.models.e0_protocol import ExpectancyModel, History, Prediction, Settings
+from jaxmort.models.un import double_logistic, e0_gap
+from jaxmort.models.un.five_years import Periods, annual_weights, five_year_periods
 from jaxmort.numerics.mixing import Diagnostics, diagnose
 from jaxmort.numerics.sampling import Chains, Nuts, sample
 from jaxmort.numerics.status import Status

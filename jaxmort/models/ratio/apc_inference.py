@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxmort.models.apc_surface import RatioSurface, Vector
+from jaxmort.models.ratio.apc_surface import RatioSurface, Vector
 from jaxmort.numerics.damped import damped_newton
 from jaxmort.numerics.minimise import Matrix, restrict
 from jaxmort.numerics.status import Status, first_failure

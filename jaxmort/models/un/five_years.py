@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmort.messages import InputError
-from jaxmort.models.expectancy import History
+from jaxmort.models.e0_protocol import History
 
 STEP = 5
 

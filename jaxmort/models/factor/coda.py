@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmort.messages import InputError, unknown
-from jaxmort.models import sparse
-from jaxmort.models.groups import GROUPS, beside, common_and_own, group_of
-from jaxmort.models.lee_carter import term_parameters
+from jaxmort.models.factor import sparse
+from jaxmort.models.factor.groups import GROUPS, beside, common_and_own, group_of
+from jaxmort.models.factor.lee_carter import term_parameters
 from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.terms import Factors, Index, own_sex
 from jaxmort.models.window import Cells, Window
@@ -44,7 +44,7 @@ class Coda(Model):
     Attributes:
         common: a group, as in `LiLee`. Its term B(x) K(t) is taken out first and has the drift; k is then
             a stationary AR(1) with a mean.
-        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `jaxmort.models.sparse`.
+        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `jaxmort.models.factor.sparse`.
     """
 
     common: str | None = eqx.field(static=True, default=None)

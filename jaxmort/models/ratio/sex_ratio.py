@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmort.checks import whole_number
 from jaxmort.messages import InputError, unknown
-from jaxmort.models.lee_carter import svd_terms
+from jaxmort.models.factor.lee_carter import svd_terms
 from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.terms import Factors, Index, Part
 from jaxmort.models.window import Window

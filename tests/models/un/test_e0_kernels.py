@@ -8,10 +8,10 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 from jaxmort.messages import InputError
-from jaxmort.models import double_logistic as dl
-from jaxmort.models import e0_gap
-from jaxmort.models.expectancy import History
-from jaxmort.models.five_years import annual_weights, five_year_periods
+from jaxmort.models.e0_protocol import History
+from jaxmort.models.un import double_logistic as dl
+from jaxmort.models.un import e0_gap
+from jaxmort.models.un.five_years import annual_weights, five_year_periods
 
 PATHS = 20_000
 

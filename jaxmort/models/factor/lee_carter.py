@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmort.lifetable.table import life_expectancy
 from jaxmort.messages import unknown
-from jaxmort.models import sparse
+from jaxmort.models.factor import sparse
 from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.terms import Factors, Index, own_sex
 from jaxmort.models.window import Cells, Window
@@ -37,7 +37,7 @@ class LeeCarter(Model):
             total of deaths (Lee and Carter), `"deaths-by-age"` the Poisson likelihood (Booth, Maindonald
             and Smith 2002), and `"e0"` life expectancy at the first age (Lee and Miller 2001), with
             the `hmd` rule for the time lived in the year of death.
-        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `jaxmort.models.sparse`.
+        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `jaxmort.models.factor.sparse`.
     """
 
     adjust: str = eqx.field(static=True, default="none")

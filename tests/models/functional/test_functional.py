@@ -14,11 +14,11 @@ from scipy import stats
 import jaxmort as jm
 from jaxmort.analysis.windows import prepare, windows
 from jaxmort.messages import InputError
-from jaxmort.models.components import components
-from jaxmort.models.fda import SET_ASIDE, Functional
-from jaxmort.models.mfdm import Evidence, Multilevel
-from jaxmort.models.product_ratio import ProductRatio
-from jaxmort.models.smoothing import smoothed
+from jaxmort.models.functional.components import components
+from jaxmort.models.functional.fda import SET_ASIDE, Functional
+from jaxmort.models.functional.mfdm import Evidence, Multilevel
+from jaxmort.models.functional.product_ratio import ProductRatio
+from jaxmort.models.functional.smoothing import smoothed
 from jaxmort.models.window import Grid, Window
 from jaxmort.numerics.mixing import UNRELIABLE
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmort.models.un.age_grid import AgeGrid
 from jaxmort.numerics.splines import smoother
-from jaxmort.projection.grid import AgeGrid
 
 ByAge = Float[Array, " age"]
 History = Float[Array, "2 period age"]

@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from jaxmort.checks import whole_number
 from jaxmort.messages import InputError, unknown
-from jaxmort.models.components import Components, Curves, as_noise, bridged, components, ordinary
+from jaxmort.models.functional.components import Components, Curves, as_noise, bridged, components, ordinary
+from jaxmort.models.functional.smoothing import smoothed
 from jaxmort.models.protocol import Model, Needs, Terms
-from jaxmort.models.smoothing import smoothed
 from jaxmort.models.terms import Factors, Index, own_sex
 from jaxmort.models.window import Window
 from jaxmort.numerics.status import Status, first_failure

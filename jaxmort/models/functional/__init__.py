@@ -1,0 +1,1 @@
+"""Functional models: principal components of smoothed curves."""

@@ -1,1 +1,0 @@
-"""Death rates by age that meet given life expectancies: the UN's methods (Gu, Pelletier and Sawyer, 2017)."""
