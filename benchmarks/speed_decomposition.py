@@ -12,7 +12,7 @@ import timing
 from jaxtyping import Float
 
 import jaxmort as jm
-from jaxmort.analysis.plan_effects import step_effects
+from jaxmort.analysis.decomposition.plan_effects import step_effects
 
 PAIRS, STEPS = 500, 20
 Tables = Float[np.ndarray, "pair 4 age"]

@@ -9,7 +9,7 @@ from jaxmort.cli import options, values
 from jaxmort.models import registry
 
 if TYPE_CHECKING:
-    from jaxmort.analysis.fit import Fit
+    from jaxmort.analysis.forecasting.fit import Fit
 
 DEFAULT_MODEL = "lee-carter"
 

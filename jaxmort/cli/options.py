@@ -178,7 +178,7 @@ def read(args: argparse.Namespace, **options: Any) -> "Mortality":
 
 def is_saved_fit(args: argparse.Namespace) -> bool:
     """Whether DATA is a file that `jaxmort fit --save` wrote."""
-    from jaxmort.analysis.archive import is_archive
+    from jaxmort.analysis.forecasting.archive import is_archive
 
     return isinstance(args.data, str) and is_archive(Path(args.data))
 

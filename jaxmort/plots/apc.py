@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.figure import Figure
 
-from jaxmort.analysis.apc_fit import EFFECTS, ApcFit
+from jaxmort.analysis.forecasting.apc_fit import EFFECTS, ApcFit
 from jaxmort.messages import InputError, unknown
 from jaxmort.plots import style
 

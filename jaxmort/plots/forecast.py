@@ -10,10 +10,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxmort.analysis.estimation import rows_of
-from jaxmort.analysis.fit import Fit
-from jaxmort.analysis.forecast import Forecast
-from jaxmort.analysis.life_tables import age_position, life_tables
+from jaxmort.analysis.forecasting.estimation import rows_of
+from jaxmort.analysis.forecasting.fit import Fit
+from jaxmort.analysis.forecasting.forecast import Forecast
+from jaxmort.analysis.observed.life_tables import age_position, life_tables
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, Note, listing, unknown
 from jaxmort.models.registry import name_of

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxmort.analysis.curves import curves
-from jaxmort.analysis.life_tables import gaps
+from jaxmort.analysis.observed.curves import curves
+from jaxmort.analysis.observed.life_tables import gaps
 from jaxmort.analysis.results import checked
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.stationary import zenith

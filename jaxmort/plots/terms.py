@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxmort.analysis.fit import Fit
+from jaxmort.analysis.forecasting.fit import Fit
 from jaxmort.messages import InputError, unknown
 from jaxmort.models.registry import name_of
 from jaxmort.plots import style

@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxmort.analysis.forecast import MOST_PATHS, checked_settings
+    from jaxmort.analysis.forecasting.forecast import MOST_PATHS, checked_settings
     from jaxmort.readers.e0_history import on_grid, stored_history
 
     given = {name: value for name in (*_SAMPLING, "since") if (value := getattr(args, name)) is not None}

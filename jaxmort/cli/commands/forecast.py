@@ -11,7 +11,7 @@ from jaxmort.cli import modelling, options, tables
 from jaxmort.messages import InputError, note
 
 if TYPE_CHECKING:
-    from jaxmort.analysis.fit import Fit
+    from jaxmort.analysis.forecasting.fit import Fit
 
 EXAMPLES = (
     "jaxmort forecast denmark --model li-lee --horizon 30 --paths 1000",

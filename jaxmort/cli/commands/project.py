@@ -98,7 +98,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _targets(args: argparse.Namespace, data: "jm.Mortality") -> "str | pd.DataFrame":
-    from jaxmort.analysis.project import steady_gain
+    from jaxmort.analysis.un.project import steady_gain
     from jaxmort.readers.publishers.wpp import has_projections
     from jaxmort.readers.samples import SAMPLES
 

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxmort as jm
-from jaxmort.analysis.what_if_defaults import DEFAULTS
+from jaxmort.analysis.observed.what_if_defaults import DEFAULTS
 from jaxmort.cli import options, reducing, tables, values
 from jaxmort.messages import InputError
 
 if TYPE_CHECKING:
-    from jaxmort.analysis.what_if import Base
+    from jaxmort.analysis.observed.what_if import Base
     from jaxmort.sweeps.scenarios import Scenarios
 
 EXAMPLES = (
@@ -58,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxmort.analysis.what_if import what_if
+    from jaxmort.analysis.observed.what_if import what_if
 
     file, varied, reduction = _file(args), _varied(args), reducing.chosen(args)
     joining = (args.coordinator, args.processes, args.process_id)
@@ -125,7 +125,7 @@ def _varied(args: argparse.Namespace) -> list["Scenarios"]:
 
 def _base(args: argparse.Namespace, varied: list[str]) -> tuple["Base", int]:
     """The base of the scenarios, and its first age."""
-    from jaxmort.analysis.what_if import fitted_base, gompertz_base
+    from jaxmort.analysis.observed.what_if import fitted_base, gompertz_base
 
     if args.data is None:
         selecting = ("populations", "sexes", "years", "ages", "open_age", "fit_ages")

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from jaxmort.analysis.decompose import decompose
+from jaxmort.analysis.decomposition.decompose import decompose
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, Note
 from jaxmort.plots import style

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from jaxmort.analysis.curves import default_fit_ages
+from jaxmort.analysis.observed.curves import default_fit_ages
 from jaxmort.messages import runs
 from jaxmort.plots import style
 from jaxmort.plots.draw import draw_curves

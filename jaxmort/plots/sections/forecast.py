@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxmort.analysis.fit import Fit, fit
-from jaxmort.analysis.outlook import recent_gaps
+from jaxmort.analysis.forecasting.fit import Fit, fit
+from jaxmort.analysis.forecasting.outlook import recent_gaps
 from jaxmort.analysis.results import only_where
 from jaxmort.data.mortality import Mortality
 from jaxmort.data.regroup import death_rates

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmort.analysis.curves import CURVES, Curves, curves, implied
-from jaxmort.analysis.life_tables import age_position, gaps
+from jaxmort.analysis.observed.curves import CURVES, Curves, curves, implied
+from jaxmort.analysis.observed.life_tables import age_position, gaps
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.stationary import Zenith
 from jaxmort.gap.surfaces import CoherentSurface

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.analysis.curves import zeniths
+from jaxmort.analysis.observed.curves import zeniths
 from jaxmort.gap.stationary import Zenith
 from jaxmort.gap.theta import Trajectory, trajectory
 from jaxmort.numerics.status import MEANINGS, Status

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import jaxmort as jm
-from jaxmort.analysis import backtest, windows
-from jaxmort.analysis.benchmark import benchmark_windows, pooled
+from jaxmort.analysis.forecasting import backtest, windows
+from jaxmort.analysis.forecasting.benchmark import benchmark_windows, pooled
 from jaxmort.models.e0_protocol import ExpectancyModel, Prediction
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxmort as jm
-from jaxmort.analysis import simulation
+from jaxmort.analysis.forecasting import simulation
 from jaxmort.numerics.lookup import Lookup
 
 STEPS = np.arange(11)

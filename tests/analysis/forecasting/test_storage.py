@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxmort as jm
-from jaxmort.analysis import archive
+from jaxmort.analysis.forecasting import archive
 from jaxmort.models.factor.lee_carter import LeeCarter
 
 STORED = Path(__file__).parent / "stored"

@@ -10,7 +10,7 @@ import pytest
 from scipy.stats import poisson
 
 import jaxmort as jm
-from jaxmort.analysis.windows import grid_of, prepare, windows
+from jaxmort.analysis.forecasting.windows import grid_of, prepare, windows
 from jaxmort.models.factor import sparse
 from jaxmort.models.factor.coda import Coda
 from jaxmort.models.factor.gompertz import DynamicGompertz

@@ -7,7 +7,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 import jaxmort as jm
-from jaxmort.analysis.logistic import Binomials, fit_logistic
+from jaxmort.analysis.un.logistic import Binomials, fit_logistic
 from jaxmort.readers.publishers.un_tables import built_in_patterns, read_patterns
 
 AGES = np.array([0, 1, *range(5, 101, 5)])

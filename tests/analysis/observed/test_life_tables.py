@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxmort as jm
-from jaxmort.analysis.rates import SOURCES, by_cohort, table_rates
+from jaxmort.analysis.observed.table_rates import SOURCES, by_cohort, table_rates
 
 
 def synthetic(deaths, exposures, first_age=0, populations=("A",), first_year=2000):

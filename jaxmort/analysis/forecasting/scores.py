@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmort.analysis.estimation import Items
-from jaxmort.analysis.measure import series_names
+from jaxmort.analysis.forecasting.estimation import Items
+from jaxmort.analysis.forecasting.measure import series_names
 from jaxmort.analysis.results import with_status
 from jaxmort.data.mortality import Mortality
 from jaxmort.models.e0_protocol import Prediction, Settings

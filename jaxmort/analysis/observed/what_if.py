@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmort.analysis.curves import curves
+from jaxmort.analysis.observed.curves import curves
+from jaxmort.analysis.observed.what_if_defaults import DEFAULTS
 from jaxmort.analysis.results import only_where
-from jaxmort.analysis.what_if_defaults import DEFAULTS
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.stationary import zenith
 from jaxmort.gap.surfaces import CoherentSurface

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxmort.analysis.estimation import rows_of
-from jaxmort.analysis.forecast import Forecast
-from jaxmort.analysis.life_tables import gaps
+from jaxmort.analysis.forecasting.estimation import rows_of
+from jaxmort.analysis.forecasting.forecast import Forecast
+from jaxmort.analysis.observed.life_tables import gaps
 from jaxmort.checks import whole_number, whole_periods
 from jaxmort.messages import InputError, Note, listing, note
 from jaxmort.models.protocol import Estimate

@@ -6,10 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.analysis.comparisons import Plan, changes, moments, sides
-from jaxmort.analysis.life_tables import age_position
-from jaxmort.analysis.plan_effects import Positions, Resampling, Tables, added, intervals, step_effects
-from jaxmort.analysis.rates import SOURCES, table_rates
+from jaxmort.analysis.decomposition.comparisons import Plan, changes, moments, sides
+from jaxmort.analysis.decomposition.plan_effects import (
+    Positions,
+    Resampling,
+    Tables,
+    added,
+    intervals,
+    step_effects,
+)
+from jaxmort.analysis.observed.life_tables import age_position
+from jaxmort.analysis.observed.table_rates import SOURCES, table_rates
 from jaxmort.analysis.results import with_status
 from jaxmort.checks import whole_number
 from jaxmort.data.mortality import Mortality

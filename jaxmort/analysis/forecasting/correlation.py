@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmort.analysis.estimation import note_stand_ins
-from jaxmort.analysis.forecast import Forecast
+from jaxmort.analysis.forecasting.estimation import note_stand_ins
+from jaxmort.analysis.forecasting.forecast import Forecast
+from jaxmort.analysis.forecasting.windows import prepare
 from jaxmort.analysis.results import checked, with_status
-from jaxmort.analysis.windows import prepare
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, listing, note, runs, unknown
 from jaxmort.numerics.status import Status

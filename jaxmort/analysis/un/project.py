@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmort.analysis.projection import Projection
-from jaxmort.analysis.projection_methods import Method, method_for
 from jaxmort.analysis.results import checked, note_partial_periods
+from jaxmort.analysis.un.methods import Method, method_for
+from jaxmort.analysis.un.projected_rates import Projection
 from jaxmort.checks import whole_periods
 from jaxmort.data.mortality import Mortality
 from jaxmort.lifetable.table import life_expectancy

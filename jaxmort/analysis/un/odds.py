@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from jaxmort.analysis.logistic import Binomials, fit_logistic
-from jaxmort.analysis.plausibility import cells
+from jaxmort.analysis.un.logistic import Binomials, fit_logistic
+from jaxmort.analysis.un.plausibility import cells
 from jaxmort.messages import InputError, listing, note, unknown
 
 _FACTORS = {

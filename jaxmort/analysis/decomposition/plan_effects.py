@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmort.analysis.comparisons import Plan
-from jaxmort.analysis.rates import table_rates
+from jaxmort.analysis.decomposition.comparisons import Plan
+from jaxmort.analysis.observed.table_rates import table_rates
 from jaxmort.checks import checked_level, checked_seed, whole_number
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.effects import GapEffects, gap_effects

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmort.analysis.estimation import rows_of
-from jaxmort.analysis.measure import Measure
-from jaxmort.analysis.path_kernels import Common, Row, of_row, of_window
+from jaxmort.analysis.forecasting.estimation import rows_of
+from jaxmort.analysis.forecasting.measure import Measure
+from jaxmort.analysis.forecasting.path_kernels import Common, Row, of_row, of_window
 from jaxmort.models.e0_protocol import Prediction, Settings
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.numerics.status import Status

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxmort.analysis.rates import SOURCES, by_cohort, table_rates
+from jaxmort.analysis.observed.table_rates import SOURCES, by_cohort, table_rates
 from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
 from jaxmort.checks import whole_number
 from jaxmort.data.mortality import Cells, Mortality

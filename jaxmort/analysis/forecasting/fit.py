@@ -11,8 +11,8 @@ import pandas as pd
 from jaxtyping import Bool, Int
 from scipy.special import gammaln, xlogy
 
-from jaxmort.analysis import archive
-from jaxmort.analysis.estimation import (
+from jaxmort.analysis.forecasting import archive
+from jaxmort.analysis.forecasting.estimation import (
     Items,
     Source,
     note_gaps,
@@ -23,9 +23,9 @@ from jaxmort.analysis.estimation import (
     sexes_for,
     specified,
 )
-from jaxmort.analysis.forecast import Forecast, checked_settings
+from jaxmort.analysis.forecasting.forecast import Forecast, checked_settings
+from jaxmort.analysis.forecasting.windows import window_years
 from jaxmort.analysis.results import with_status
-from jaxmort.analysis.windows import window_years
 from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.messages import InputError, listing, note
 from jaxmort.models.protocol import Estimate, Model

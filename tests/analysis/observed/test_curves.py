@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxmort as jm
-from jaxmort.analysis.curves import Curves, implied
+from jaxmort.analysis.observed.curves import Curves, implied
 from jaxmort.gap.theorem import HYPOTHESES
 
 AGES = np.arange(111)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
-from jaxmort.analysis.measure import Measure
+from jaxmort.analysis.forecasting.measure import Measure
 from jaxmort.models.e0_protocol import Settings
 from jaxmort.models.paths import Draw, Sampler
 from jaxmort.models.protocol import Estimate, Model

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import jax
 
-from jaxmort.analysis import archive
-from jaxmort.analysis.fit import Fit
-from jaxmort.analysis.windows import grid_of
+from jaxmort.analysis.forecasting import archive
+from jaxmort.analysis.forecasting.fit import Fit
+from jaxmort.analysis.forecasting.windows import grid_of
 from jaxmort.messages import InputError
 from jaxmort.models.protocol import Model
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmort.analysis.apc_fit import ApcFit
-from jaxmort.analysis.estimation import period_data
+from jaxmort.analysis.forecasting.apc_fit import ApcFit
+from jaxmort.analysis.forecasting.estimation import period_data
 from jaxmort.analysis.results import note_partial_periods
 from jaxmort.checks import checked_seed
 from jaxmort.data.mortality import Mortality

@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxmort.analysis.life_tables import dispersions, gaps
+from jaxmort.analysis.observed.life_tables import dispersions, gaps
 from jaxmort.analysis.results import checked, present_tables, with_status
 from jaxmort.checks import checked_fit_ages
 from jaxmort.data.mortality import Mortality

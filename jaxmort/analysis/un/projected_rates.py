@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxmort.analysis.forecast import Paths
-from jaxmort.analysis.projection_methods import Method
+from jaxmort.analysis.forecasting.forecast import Paths
 from jaxmort.analysis.results import with_status
+from jaxmort.analysis.un.methods import Method
 from jaxmort.checks import checked_level
 from jaxmort.data.mortality import Mortality
 from jaxmort.lifetable.table import life_expectancy

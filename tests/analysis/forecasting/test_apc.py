@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxmort as jm
-from jaxmort.analysis.apc import apc
+from jaxmort.analysis.forecasting.apc import apc
 from jaxmort.cli.main import main
 from jaxmort.messages import InputError, Note
 from jaxmort.models.ratio.apc_inference import posterior

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.analysis.estimation import (
+from jaxmort.analysis.forecasting.estimation import (
     Items,
     Source,
     note_gaps,
@@ -19,12 +19,12 @@ from jaxmort.analysis.estimation import (
     sexes_for,
     specified,
 )
-from jaxmort.analysis.forecast import checked_settings
-from jaxmort.analysis.measure import Measure, with_gap
-from jaxmort.analysis.rates import table_rates
-from jaxmort.analysis.scores import Observed, observed_in, scores, with_statuses
-from jaxmort.analysis.simulation import Simulation
-from jaxmort.analysis.windows import window_years
+from jaxmort.analysis.forecasting.forecast import checked_settings
+from jaxmort.analysis.forecasting.measure import Measure, with_gap
+from jaxmort.analysis.forecasting.scores import Observed, observed_in, scores, with_statuses
+from jaxmort.analysis.forecasting.simulation import Simulation
+from jaxmort.analysis.forecasting.windows import window_years
+from jaxmort.analysis.observed.table_rates import table_rates
 from jaxmort.checks import whole_number, whole_periods
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, Note, listing, note, runs

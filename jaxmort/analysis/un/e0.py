@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.analysis.estimation import period_data
-from jaxmort.analysis.forecast import MOST_PATHS, checked_settings
-from jaxmort.analysis.life_tables import gaps
+from jaxmort.analysis.forecasting.estimation import period_data
+from jaxmort.analysis.forecasting.forecast import MOST_PATHS, checked_settings
+from jaxmort.analysis.observed.life_tables import gaps
 from jaxmort.analysis.results import with_status
 from jaxmort.checks import checked_level, distinct_names, whole_number, whole_numbers
 from jaxmort.data.mortality import Mortality

@@ -1,0 +1,1 @@
+"""Fits, forecasts and back-tests, and the saved fit."""

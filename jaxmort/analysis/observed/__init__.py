@@ -1,0 +1,1 @@
+"""What the data show: life tables, gaps, fitted curves and their zeniths."""
