@@ -73,8 +73,8 @@ from .plots.gap import plot_trajectory as plot_trajectory
 from .plots.report import report as report
 from .plots.terms import plot_fit as plot_fit
 from .readers.e0_history import read_e0 as read_e0
+from .readers.read import load_sample as load_sample
 from .readers.read import read as read
-from .readers.samples import load_sample as load_sample
 from .runtime.cluster import connect as connect
 from .series.arfima import arfima as arfima
 from .series.arima import arima as arima

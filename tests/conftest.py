@@ -3,6 +3,7 @@ import tempfile
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 import jaxmort as jm
@@ -62,3 +63,32 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def toy():
+    """Synthetic: two populations, 2003-2006, ages 0, 1, 2 and 3+; B lacks 2003."""
+    rng = np.random.default_rng(0)
+    deaths = rng.integers(1, 50, (2, 2, 4, 4)).astype(float)
+    exposures = rng.uniform(500, 2000, deaths.shape)
+    deaths[1, :, 0] = exposures[1, :, 0] = np.nan
+    return jm.Mortality.from_counts(
+        deaths=deaths,
+        exposures=exposures,
+        populations=("A", "B"),
+        sexes=("female", "male"),
+        years=range(2003, 2007),
+        ages=range(4),
+        widths=[1, 1, 1, np.inf],
+    )
+
+
+@pytest.fixture
+def assert_same():
+    def check(got, expected):
+        for name in ("populations", "sexes", "period", "cohort"):
+            assert getattr(got, name) == getattr(expected, name), name
+        for name in ("years", "ages", "widths", "spans", "rates", "deaths", "exposures"):
+            np.testing.assert_array_equal(getattr(got, name), getattr(expected, name), name, strict=True)
+
+    return check

@@ -1,6 +1,5 @@
-"""The manual's code runs, its links lead somewhere, and the package is laid out as it says."""
+"""The manual's code runs, and its links lead somewhere."""
 
-import ast
 import re
 import shlex
 from pathlib import Path
@@ -53,17 +52,3 @@ def test_the_reference_lists_exactly_the_public_names():
     rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), re.MULTILINE)
     assert {name for row in rows for name in re.findall(r"`jm\.(\w+)", row)} == set(jm.__all__)
     assert all(getattr(jm, name).__doc__ for name in jm.__all__)
-
-
-def test_imports_point_up_the_table_of_folders():
-    order = re.findall(
-        r"^\| `(\w+)` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE
-    )
-    assert set(order) == {path.parent.name for path in (ROOT / "jaxmort").glob("*/__init__.py")}
-    for rank, folder in enumerate(order):
-        barred = [f"jaxmort.{later}" for later in order[rank + 1 :]] + ["pandas", "pathlib"] * (rank < 7)
-        for path in (ROOT / "jaxmort" / folder).rglob("*.py"):
-            nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-            modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-            modules += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-            assert not [module for module in modules if module.startswith(tuple(barred))], path

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+import jaxmort
 from jaxmort.checks import whole_numbers
 from jaxmort.data import regroup
 from jaxmort.data.long_table import long_table, unmarked_last_width
@@ -132,9 +133,7 @@ class Mortality:
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, **options: Any) -> "Mortality":
         """Build from a table such as `to_frame` gives. The options are those of `read`."""
-        from jaxmort.readers.read import read  # The readers import this module.
-
-        return read(frame, **options)
+        return jaxmort.read(frame, **options)
 
     @property
     def is_open(self) -> bool:

@@ -9,20 +9,22 @@ import difflib
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from functools import cache
+from importlib import resources
 from pathlib import Path
 
 import pandas as pd
 
 from jaxmort.checks import distinct_names, whole_number
 from jaxmort.data.mortality import Mortality
-from jaxmort.messages import InputError, listing, note
+from jaxmort.messages import InputError, listing, note, unknown
 from jaxmort.readers import table_files
 from jaxmort.readers.assemble import assemble
 from jaxmort.readers.files import files_in
 from jaxmort.readers.pairing import central, paired
 from jaxmort.readers.publishers import hmd, hmd_catalog, wpp
 from jaxmort.readers.request import Pairs, Request, pairs
-from jaxmort.readers.samples import SAMPLES, load_sample
+from jaxmort.readers.samples import SAMPLES
 from jaxmort.readers.tables import unpivot
 from jaxmort.readers.tables.block import Block
 from jaxmort.readers.tables.layout import EXPECTED
@@ -134,6 +136,15 @@ def read(
     filled = [name for name, present in zip(data.populations, data.present, strict=True) if present.any()]
     data = data.select(populations=names or filled)
     return data if data.is_open and open_age == data.ages[-1] else data.regroup(open_age=open_age)
+
+
+@cache
+def load_sample(name: str) -> Mortality:
+    """A built-in sample, for females and males: `denmark` with counts, or `usa` with rates only."""
+    if name not in SAMPLES:
+        raise unknown("sample", name, SAMPLES)
+    with resources.as_file(resources.files(__package__) / "sample_files" / f"{name}.csv.gz") as path:
+        return read(path)
 
 
 def _paths(source: Location | Sequence[Location]) -> list[Path]:

@@ -44,7 +44,7 @@ class Coda(Model):
     Attributes:
         common: a group, as in `LiLee`. Its term B(x) K(t) is taken out first and has the drift; k is then
             a stationary AR(1) with a mean.
-        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `jaxmort.models.factor.sparse`.
+        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `sparse.py`.
     """
 
     common: str | None = eqx.field(static=True, default=None)

@@ -37,7 +37,7 @@ class LeeCarter(Model):
             total of deaths (Lee and Carter), `"deaths-by-age"` the Poisson likelihood (Booth, Maindonald
             and Smith 2002), and `"e0"` life expectancy at the first age (Lee and Miller 2001), with
             the `hmd` rule for the time lived in the year of death.
-        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `jaxmort.models.factor.sparse`.
+        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `sparse.py`.
     """
 
     adjust: str = eqx.field(static=True, default="none")

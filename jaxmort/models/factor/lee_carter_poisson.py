@@ -23,7 +23,7 @@ class PoissonLeeCarter(Model):
     b sums to 1 and k to 0, and k is a random walk with drift.
 
     Attributes:
-        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `jaxmort.models.factor.sparse`.
+        shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `sparse.py`.
     """
 
     shrink: bool = eqx.field(static=True, default=True)
