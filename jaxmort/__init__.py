@@ -6,7 +6,7 @@ needs neither JAX nor pandas.
 
 import lazy_loader
 
-from jaxmort import _startup
+from jaxmort import _source, _startup  # noqa: F401  (_source notes the state of the files as it loads)
 
 __version__ = "0.1.0"
 

@@ -5,27 +5,27 @@ import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
-
-import pandas as pd
-import pyarrow as pa
-import pyarrow.csv
+from typing import TYPE_CHECKING, BinaryIO
 
 from jaxmort.messages import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 TEMPORARY = ".*.tmp"
 TABLE_SUFFIXES = (".csv", ".parquet")
 
 
 @contextlib.contextmanager
-def atomically(path: Path) -> Iterator[BinaryIO]:
-    """A binary file that takes the name `path` only once it is whole and on the disk."""
-    temporary = path.with_name(TEMPORARY.replace("*", uuid.uuid4().hex))
+def atomically(path: Path, *, durable: bool = True) -> Iterator[BinaryIO]:
+    """A binary file that takes the name `path` only once it is whole and, if `durable`, on the disk."""
+    temporary = path.with_name(TEMPORARY.replace("*", uuid.uuid4().hex + path.suffix))
     try:
         with temporary.open("wb") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
         temporary.replace(path)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
@@ -44,7 +44,7 @@ def checked_file(path: str | os.PathLike[str], suffixes: tuple[str, ...] = ()) -
     return path
 
 
-def write_table(frame: pd.DataFrame, path: Path) -> None:
+def write_table(frame: "pd.DataFrame", path: Path) -> None:
     """Write CSV or Parquet, by the suffix."""
     with atomically(checked_file(path, TABLE_SUFFIXES)) as file:
         if path.suffix.lower() == ".csv":
@@ -53,8 +53,12 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
             frame.to_parquet(file, index=False)
 
 
-def write_csv(frame: pd.DataFrame, file: BinaryIO) -> None:
+def write_csv(frame: "pd.DataFrame", file: BinaryIO) -> None:
     """UTF-8 CSV at full precision. Text that a spreadsheet would run as a formula gets a leading `'`."""
+    import pandas as pd  # Late, since the cache of programs writes files for those who use arrays alone.
+    import pyarrow as pa
+    import pyarrow.csv
+
     texts = {
         name: column.astype("str").where(column.notna()).str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)
         for name, column in frame.items()

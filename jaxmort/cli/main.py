@@ -15,7 +15,6 @@ from typing import Any, NoReturn
 
 import jaxmort
 from jaxmort.cli import commands
-from jaxmort.cli.cache import use_compilation_cache
 from jaxmort.messages import InputError, Note, unknown
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
@@ -63,7 +62,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         try:
             _spare_the_inputs(args)
-            use_compilation_cache()
             status = args.run(args) or 0
             sys.stdout.flush()
             return status

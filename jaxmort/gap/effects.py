@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jaxmort.gap.path import Batch, Nodes, Path, along, common_batch, integrate,
 from jaxmort.lifetable.recurrence import through_interval
 from jaxmort.lifetable.table import checked_rates
 from jaxmort.numerics.arrays import polynomial, refuse
+from jaxmort.runtime.compiler import compiled
 
 ByAge = Float[Array, "*batch age"]
 Rates = Float[ArrayLike, "*batch age"]
@@ -100,7 +100,7 @@ def _expectancy_along(path: Path, s: Nodes, widths: tuple[float, ...]) -> tuple[
     return expectancy, jax.tree.map(lambda cells, last: cells.at[-1].add(last), sums, of_open)
 
 
-@eqx.filter_jit
+@compiled
 def _gap_effects(rates: list[ByAge], widths: tuple[float, ...]) -> GapEffects:
     path = log_path(jnp.stack(rates[:2]), jnp.stack(rates[2:]))
     integral = integrate(partial(_expectancy_along, widths=widths), path)

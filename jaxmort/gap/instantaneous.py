@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from jaxmort.messages import InputError
 from jaxmort.numerics.arrays import floats
 from jaxmort.numerics.batching import over_batch
 from jaxmort.numerics.quadrature import Panels
+from jaxmort.runtime.compiler import compiled
 
 Batch = Float[Array, "*batch"]
 
@@ -66,7 +66,7 @@ def instant_effects(
     return _instant_effects(surface, floats(t), checked_surface_age(surface, age), edges)
 
 
-@eqx.filter_jit
+@compiled
 def _instant_effects(
     surface: AnySurface, t: Batch, age: Batch, edges: tuple[float, ...] | None
 ) -> InstantEffects:

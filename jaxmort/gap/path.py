@@ -1,6 +1,5 @@
 """The path between two sets of rates, and adaptive quadrature of a gradient along it."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from jaxmort.messages import InputError
 from jaxmort.numerics.batching import batch_shape, rows
 from jaxmort.numerics.kronrod import lobatto_kronrod
 from jaxmort.numerics.status import Status, first_failure
+from jaxmort.runtime.blocks import in_blocks
 
 Cells = Float[Array, "*batch cell"]
 Batch = Float[Array, "*batch"]
@@ -107,17 +107,10 @@ def integrate(integrand: Integrand, path: Path, tolerance: float | None = None) 
     The panels' tolerances add up to at most `tolerance`, plus what rounding needs at the function's size.
     """
     *batch, cells = path.origin.shape
-    size = math.prod(batch)
-    blocks = -(-size // (_CPU_BLOCK if jax.default_backend() == "cpu" else 2**14))
-    block = -(-size // blocks)
     allowed = tolerance or (1e-10 if path.origin.dtype == jnp.float64 else 1e-3)
-
-    def split(values: Array) -> Array:
-        padded = jnp.pad(values.reshape(size, cells), ((0, blocks * block - size), (0, 0)), mode="edge")
-        return padded.reshape(blocks, block, cells)
-
-    results = lax.map(lambda one: _integrate_block(integrand, one, allowed), jax.tree.map(split, path))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size].reshape(*batch, *x.shape[2:]), results)
+    items = jax.tree.map(lambda x: x.reshape(-1, cells), path)
+    results = in_blocks(lambda block: _integrate_block(integrand, block, allowed), items, _CPU_BLOCK)
+    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), results)
 
 
 def _integrate_block(integrand: Integrand, path: Path, tolerance: float) -> Integral:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -16,6 +15,7 @@ from jaxmort.lifetable.continuous import age_panels, usable
 from jaxmort.numerics.arrays import floats
 from jaxmort.numerics.batching import over_batch
 from jaxmort.numerics.quadrature import Panels, gauss_legendre
+from jaxmort.runtime.compiler import compiled
 
 Scalar = Float[Array, ""]
 Points = Float[Array, " point"]
@@ -91,7 +91,7 @@ def _numerical(hazard: Callable[[Array], Array], grid: Panels) -> Profile:
     return Profile(hazard, ages, cumulative, age_at, smooth)
 
 
-@eqx.filter_jit
+@compiled
 def _condition_18(surface: AnySurface, z: Array, t: Array, age: Array) -> Float[Array, "*batch"]:
     def one(surface: AnySurface, z: Scalar, t: Scalar, age: Scalar) -> Scalar:
         female, male = profiles(surface, age, t)

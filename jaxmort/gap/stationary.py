@@ -1,8 +1,8 @@
 """The stationary points of the gap, and the highest of them: its zenith."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -13,6 +13,8 @@ from jaxmort.gap.times import is_gompertz_pair, spanning_times
 from jaxmort.numerics.batching import over_batch
 from jaxmort.numerics.roots import bracketed_root
 from jaxmort.numerics.status import Status, first_failure
+from jaxmort.runtime.blocks import each
+from jaxmort.runtime.compiler import compiled
 
 Scalar = Float[Array, ""]
 Times = Float[Array, " time"]
@@ -47,9 +49,29 @@ class Scan(NamedTuple):
     """The gap on a grid of times. Where `turn` is -1 (or 1), a maximum (or minimum) lies after `since`."""
 
     times: Times
-    theta: Times
+    female: Times
+    male: Times
     since: Times
     turn: Int[Array, " time"]
+
+    @property
+    def theta(self) -> Times:
+        return self.female - self.male
+
+
+class Turns(NamedTuple):
+    """Some of a scan's turns by their `index` in it, where they `exist`."""
+
+    index: Int[Array, " point"]
+    exists: Bool[Array, " point"]
+
+
+class Refined(NamedTuple):
+    """Turns made exact: their times, the gap there, and whether each search converged."""
+
+    t: Float[Array, " point"]
+    gap: SexGap
+    converged: Bool[Array, " point"]
 
 
 def zenith(surface: AnySurface, *, age: ArrayLike = 0) -> Zenith:
@@ -65,45 +87,63 @@ def scan(expectancies: Expectancies, times: Times) -> Scan:
     """Find where the slope of the gap changes sign, passing over slopes that are only rounding."""
     noise = float(jnp.finfo(times.dtype).eps) ** 0.6
 
-    def step(last: tuple[Scalar, Scalar], t: Scalar) -> tuple[tuple[Scalar, Scalar], tuple[Array, ...]]:
+    def at(t: Scalar) -> tuple[Scalar, Scalar, Scalar]:
         female, male = expectancies(t)
         slope = female.slope - male.slope
         clear = jnp.abs(slope) > noise * (jnp.abs(female.slope) + jnp.abs(male.slope))
-        turn = jnp.where(slope * last[1] < 0, jnp.where(clear, jnp.where(slope < 0, -1, 1), 0), 0)
-        seen = (jnp.where(clear, t, last[0]), jnp.where(clear, slope, last[1]))
-        return seen, (female.value - male.value, last[0], turn.astype(jnp.int32))
+        return female.value, male.value, jnp.where(clear, slope, 0)
 
-    found = lax.scan(step, (times[0], jnp.zeros_like(times[0])), times)[1]
-    return Scan(times, *lax.stop_gradient(found))
+    def step(last: tuple[Scalar, Scalar], now: tuple[Scalar, Scalar]) -> tuple[Any, tuple[Array, Array]]:
+        turn = jnp.where(now[1] * last[1] < 0, jnp.where(now[1] < 0, -1, 1), 0).astype(jnp.int32)
+        return jax.tree.map(lambda new, old: jnp.where(now[1] != 0, new, old), now, last), (last[0], turn)
 
-
-def refine(
-    expectancies: Expectancies, found: Scan, index: Int[Array, ""], wanted: Bool[Array, ""]
-) -> tuple[Scalar, SexGap, Bool[Array, ""]]:
-    """The stationary point before `found.times[index]`, the gap there, and whether the search converged."""
-    before, after, rising = found.since[index], found.times[index], found.turn[index] > 0
-    root = bracketed_root(
-        lambda t: difference(*expectancies(t)).theta_dot,
-        jnp.where(rising, before, after),
-        jnp.where(rising, after, before),
-        with_slope=lambda t: difference(*expectancies(t))[1:3],
-        wanted=wanted,
+    female, male, slopes = lax.stop_gradient(each(at, times))
+    return Scan(
+        times, female, male, *lax.scan(step, (times[0], jnp.zeros_like(times[0])), (times, slopes))[1]
     )
-    return root.x, difference(*expectancies(root.x)), root.converged
 
 
-def stationary_points(expectancies: Expectancies, found: Scan) -> tuple[StationaryPoints, Bool[Array, ""]]:
-    """The first few turns of a scan, made exact, and whether all of them converged."""
-    order = jnp.cumsum(found.turn != 0)
+def first_turns(found: Scan) -> Turns:
+    """The turns that are listed as stationary points."""
+    order, numbers = jnp.cumsum(found.turn != 0), jnp.arange(1, MOST_POINTS + 1)
+    return Turns(jnp.sum(order[None] < numbers[:, None], axis=1) % len(order), numbers <= order[-1])
 
-    def one(number: Int[Array, ""]) -> tuple[StationaryPoints, Bool[Array, ""]]:
-        index, exists = jnp.argmax(order == number), number <= order[-1]
-        t, gap, converged = refine(expectancies, found, index, exists)
-        values = (jnp.where(exists, value, jnp.nan) for value in (t, gap.e_female, gap.theta, gap.theta_ddot))
-        return StationaryPoints(*values, jnp.where(exists, found.turn[index], 0)), converged  # type: ignore[call-arg]
 
-    points, converged = lax.map(one, jnp.arange(1, MOST_POINTS + 1))
-    return points, converged.all()
+def highest_turns(surface: AnySurface, found: Scan) -> Turns:
+    """The candidates for the zenith. Two Gompertz curves cross at most once, and have at most one."""
+
+    def next_highest(heights: Times, _: None) -> tuple[Times, Turns]:
+        index = jnp.argmax(heights)
+        return jnp.where(jnp.arange(len(heights)) == index, -jnp.inf, heights), Turns(
+            index, heights[index] > -jnp.inf
+        )
+
+    heights = jnp.where(found.turn < 0, found.theta, -jnp.inf)
+    return lax.scan(next_highest, heights, length=1 if is_gompertz_pair(surface) else 4)[1]
+
+
+def refine(expectancies: Expectancies, found: Scan, turns: Turns) -> Refined:
+    """The stationary point before each of these times of the scan."""
+
+    def one(turn: Turns) -> Refined:
+        before, after, rising = found.since[turn.index], found.times[turn.index], found.turn[turn.index] > 0
+        root = bracketed_root(
+            lambda t: difference(*expectancies(t)).theta_dot,
+            jnp.where(rising, before, after),
+            jnp.where(rising, after, before),
+            with_slope=lambda t: difference(*expectancies(t))[1:3],
+            wanted=turn.exists,
+        )
+        return Refined(root.x, difference(*expectancies(root.x)), root.converged)
+
+    return each(one, turns)
+
+
+def stationary_points(found: Scan, turns: Turns, exact: Refined) -> StationaryPoints:
+    """The `first_turns`, made exact."""
+    values = (exact.t, exact.gap.e_female, exact.gap.theta, exact.gap.theta_ddot)
+    sign = jnp.where(turns.exists, found.turn[turns.index], 0)
+    return StationaryPoints(*(jnp.where(turns.exists, value, jnp.nan) for value in values), sign)  # type: ignore[call-arg]
 
 
 def is_finite(surface: AnySurface, found: Scan) -> Bool[Array, ""]:
@@ -112,34 +152,30 @@ def is_finite(surface: AnySurface, found: Scan) -> Bool[Array, ""]:
     return finite.all() if is_uniform(surface) else finite.any()
 
 
-def _zenith_of_one(surface: AnySurface, age: Scalar) -> Zenith:
-    # Two Gompertz curves cross at most once, and their gap is broad and has at most one maximum.
-    count, candidates = (24, 1) if is_gompertz_pair(surface) else (128, 4)
-    expectancies = surface.expectancies(age)
-    found = scan(expectancies, spanning_times(surface, age, count))
-
-    def next_highest(heights: Times, _: None) -> tuple[Times, tuple[Array, ...]]:
-        index = jnp.argmax(heights)
-        exists = heights[index] > -jnp.inf
-        t, gap, converged = refine(expectancies, found, index, exists)
-        rest = jnp.where(jnp.arange(count) == index, -jnp.inf, heights)
-        return rest, (t, gap.e_female, jnp.where(exists, gap.theta, -jnp.inf), converged)
-
-    heights = jnp.where(found.turn < 0, found.theta, -jnp.inf)
-    t, a_max, theta_max, converged = lax.scan(next_highest, heights, length=candidates)[1]
+def highest(surface: AnySurface, found: Scan, turns: Turns, exact: Refined) -> Zenith:
+    """The zenith, from the `highest_turns` made exact."""
+    t, a_max, theta_max = exact.t, exact.gap.e_female, jnp.where(turns.exists, exact.gap.theta, -jnp.inf)
     best = jnp.argmax(theta_max)
     # Under uniform improvement the gap tends to 0 at both ends; otherwise the scan's ends stand for them.
     ends = 0 if is_uniform(surface) else jnp.nanmax(jnp.where(jnp.isnan(found.theta), -jnp.inf, found.theta))
-    slack = 0 if is_uniform(surface) else float(jnp.finfo(age.dtype).eps) ** 0.75 * surface.omega
+    slack = 0 if is_uniform(surface) else float(jnp.finfo(t.dtype).eps) ** 0.75 * surface.omega
     status = first_failure(
         (~is_finite(surface, found) | jnp.isnan(theta_max[best]), Status.NOT_FINITE),
         (~(theta_max[best] > ends - slack), Status.NO_MAXIMUM),
-        (~converged.all(), Status.STEP_LIMIT),
+        (~exact.converged.all(), Status.STEP_LIMIT),
     )
     t, a_max, theta_max = (jnp.where(status == 0, values[best], jnp.nan) for values in (t, a_max, theta_max))
     return Zenith(t, a_max, theta_max, status)
 
 
-@eqx.filter_jit
+def _zenith_of_one(surface: AnySurface, age: Scalar) -> Zenith:
+    expectancies = surface.expectancies(age)
+    # The gap of two Gompertz curves is broad.
+    found = scan(expectancies, spanning_times(surface, age, 24 if is_gompertz_pair(surface) else 128))
+    turns = highest_turns(surface, found)
+    return highest(surface, found, turns, refine(expectancies, found, turns))
+
+
+@compiled
 def _zenith(surface: AnySurface, age: Float[Array, "*batch"]) -> Zenith:
     return over_batch(_zenith_of_one, surface, age, block=256 if is_gompertz_pair(surface) else 32)

@@ -1,20 +1,35 @@
 """Theorem 1 of Jallbjørn and Jarner (2022): its hypotheses, and the modes that the gap really has."""
 
+from operator import itemgetter
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmort.gap.shape import Profile, profiles
-from jaxmort.gap.stationary import StationaryPoints, is_finite, scan, stationary_points
+from jaxmort.gap.stationary import (
+    MOST_POINTS,
+    Refined,
+    Scan,
+    StationaryPoints,
+    Turns,
+    Zenith,
+    first_turns,
+    highest,
+    highest_turns,
+    is_finite,
+    refine,
+    scan,
+    stationary_points,
+)
 from jaxmort.gap.surfaces import AnySurface, Expectancies, is_uniform
 from jaxmort.gap.theta import checked_surface_age
 from jaxmort.gap.times import is_gompertz_pair, spanning_times
 from jaxmort.numerics.batching import over_batch
 from jaxmort.numerics.status import Status, first_failure
+from jaxmort.runtime.blocks import each
+from jaxmort.runtime.compiler import compiled
 
 Scalar = Float[Array, ""]
 Points = Float[Array, " point"]
@@ -111,42 +126,64 @@ def _hypotheses_at(surface: AnySurface, age: Scalar, t: Scalar) -> dict[str, Hyp
     }
 
 
-def _over_time(each: Hypothesis) -> Hypothesis:
+def _over_time(found: Hypothesis) -> Hypothesis:
     """The worst of a hypothesis's verdicts at several times. A violation at any time settles it."""
-    violated = each.judged & ~each.holds
-    index = jnp.argmin(jnp.where(violated | (each.judged & ~violated.any()), each.margin, jnp.inf))
-    judged = each.judged.all() | violated.any()
-    margin, age, t = (jnp.where(judged, values[index], jnp.nan) for values in each[2:])
-    return Hypothesis(each.holds.all(), judged, margin, age, t)
+    violated = found.judged & ~found.holds
+    index = jnp.argmin(jnp.where(violated | (found.judged & ~violated.any()), found.margin, jnp.inf))
+    judged = found.judged.all() | violated.any()
+    margin, age, t = (jnp.where(judged, values[index], jnp.nan) for values in found[2:])
+    return Hypothesis(found.holds.all(), judged, margin, age, t)
 
 
-def _full_range(surface: AnySurface, age: Scalar, expectancies: Expectancies, times: Points) -> Hypothesis:
-    first, last = (jnp.stack([e.value for e in expectancies(t)]) for t in (times[0], times[-1]))
-    margin = (last.min() - first.max()) / (surface.omega - age) - 0.95
-    return _worst(margin[None], age[None], times[-1], margin > 0)
+def _full_range(surface: AnySurface, age: Scalar, found: Scan) -> Hypothesis:
+    first, last = jnp.maximum(found.female[0], found.male[0]), jnp.minimum(found.female[-1], found.male[-1])
+    margin = (last - first) / (surface.omega - age) - 0.95
+    return _worst(margin[None], age[None], found.times[-1], margin > 0)
+
+
+def _scanned(surface: AnySurface, age: Scalar) -> tuple[Expectancies, Scan]:
+    expectancies = surface.expectancies(age)
+    return expectancies, scan(
+        expectancies, spanning_times(surface, age, 96 if is_gompertz_pair(surface) else 256)
+    )
 
 
 def _check_one(surface: AnySurface, age: Scalar) -> Unimodality:
-    times = spanning_times(surface, age, 96 if is_gompertz_pair(surface) else 256)
-    expectancies = surface.expectancies(age)
+    expectancies, found = _scanned(surface, age)
+    turns = first_turns(found)
+    return _verdict(surface, age, found, turns, refine(expectancies, found, turns))
+
+
+def zenith_and_check(surface: AnySurface, age: Scalar) -> tuple[Zenith, Unimodality]:
+    """For one surface, both from one scan and one loop of searches, which halves what is compiled."""
+    expectancies, found = _scanned(surface, age)
+    first, top = first_turns(found), highest_turns(surface, found)
+    exact = refine(expectancies, found, jax.tree.map(jnp.append, first, top))
+    of_first, of_top = (
+        jax.tree.map(itemgetter(part), exact) for part in (slice(MOST_POINTS), slice(MOST_POINTS, None))
+    )
+    return highest(surface, found, top, of_top), _verdict(surface, age, found, first, of_first)
+
+
+def _verdict(surface: AnySurface, age: Scalar, found: Scan, turns: Turns, exact: Refined) -> Unimodality:
     if is_uniform(surface):
         hypotheses = _hypotheses_at(surface, age, jnp.zeros_like(age))
     else:
-        each = lax.map(lambda t: _hypotheses_at(surface, age, t), times[jnp.arange(0, len(times), 3)])
-        hypotheses = {name: _over_time(verdicts) for name, verdicts in each.items()}
-    hypotheses["full_range"] = _full_range(surface, age, expectancies, times)
-    found = scan(expectancies, times)
-    points, converged = stationary_points(expectancies, found)
-    status = first_failure((~is_finite(surface, found), Status.NOT_FINITE), (~converged, Status.STEP_LIMIT))
+        by_time = each(lambda t: _hypotheses_at(surface, age, t), found.times[::3])
+        hypotheses = {name: _over_time(verdicts) for name, verdicts in by_time.items()}
+    hypotheses["full_range"] = _full_range(surface, age, found)
+    status = first_failure(
+        (~is_finite(surface, found), Status.NOT_FINITE), (~exact.converged.all(), Status.STEP_LIMIT)
+    )
     return Unimodality(
         theorem_applies=jnp.stack([verdict.holds for verdict in hypotheses.values()]).all() & (status == 0),
         modes=jnp.sum(found.turn < 0, dtype=jnp.int32),
         **hypotheses,
-        stationary=points,
+        stationary=stationary_points(found, turns, exact),
         status=status,
     )
 
 
-@eqx.filter_jit
+@compiled
 def _check(surface: AnySurface, age: Float[Array, "*batch"]) -> Unimodality:
     return over_batch(_check_one, surface, age, block=256 if is_gompertz_pair(surface) else 16)

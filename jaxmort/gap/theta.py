@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -15,6 +14,8 @@ from jaxmort.lifetable.recurrence import Expectancy
 from jaxmort.messages import InputError
 from jaxmort.numerics.arrays import floats
 from jaxmort.numerics.batching import over_batch
+from jaxmort.runtime.blocks import each
+from jaxmort.runtime.compiler import compiled
 
 Batch = Float[Array, "*batch"]
 
@@ -64,7 +65,7 @@ def difference(female: Expectancy, male: Expectancy) -> SexGap:
     return SexGap(theta, theta_dot, theta_ddot, female.value, male.value)
 
 
-@eqx.filter_jit
+@compiled
 def _sex_gap(surface: AnySurface, t: Batch, age: Batch) -> SexGap:
     def one(surface: AnySurface, t: Batch, age: Batch) -> SexGap:
         gap = difference(*surface.expectancies(age)(t))
@@ -73,11 +74,11 @@ def _sex_gap(surface: AnySurface, t: Batch, age: Batch) -> SexGap:
     return over_batch(one, surface, t, age)
 
 
-@eqx.filter_jit
+@compiled
 def _trajectory(surface: AnySurface, age: Batch, points: int) -> Trajectory:
     def one(surface: AnySurface, age: Batch) -> Trajectory:
         times = spanning_times(surface, age, points)
-        gap = difference(*jax.lax.map(surface.expectancies(age), times))
+        gap = difference(*each(surface.expectancies(age), times))
         return Trajectory(times, gap.e_female, gap.theta)
 
     return over_batch(one, surface, age, block=32)

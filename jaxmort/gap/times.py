@@ -10,6 +10,7 @@ from jaxmort.gap.surfaces import AnySurface, CoherentSurface, is_uniform
 from jaxmort.laws.gompertz import Gompertz
 from jaxmort.laws.schedule import Schedule
 from jaxmort.lifetable.continuous import age_panels, integrated_expectancy, usable
+from jaxmort.runtime.blocks import each
 
 Scalar = Float[Array, ""]
 Times = Float[Array, " time"]
@@ -80,7 +81,7 @@ def _by_arc_length(surface: AnySurface, age: Scalar, shares: Times) -> Times:
         return jax.scipy.special.logit(jnp.clip(lived / span, shortest, 1 - LEAST_HAZARD / 10))
 
     def spread(times: Times, shares: Times) -> Times:
-        steps = jnp.nan_to_num(jnp.abs(jnp.diff(lax.map(progress, times), axis=0)).sum(axis=1))
+        steps = jnp.nan_to_num(jnp.abs(jnp.diff(each(progress, times), axis=0)).sum(axis=1))
         arc = jnp.concatenate([jnp.zeros(1, age.dtype), jnp.cumsum(steps)])
         # The outermost points stay just inside the stretch in which anything moves.
         margin = float(jnp.finfo(age.dtype).eps) ** 0.5

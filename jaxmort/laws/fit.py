@@ -20,6 +20,7 @@ from jaxmort.numerics.batching import Rows, over_batch, rows
 from jaxmort.numerics.linalg import positive_inverse
 from jaxmort.numerics.minimise import Problem, minimise, restrict
 from jaxmort.numerics.status import Status, first_failure
+from jaxmort.runtime.compiler import compiled
 
 LAWS: dict[str, type[Schedule]] = {"gompertz": Gompertz, "makeham": Makeham, "kannisto": Kannisto}
 ByAge = Float[Array, " age"]
@@ -109,7 +110,7 @@ def checked_cells(ages: Any, deaths: Any, exposures: Any, rates: Any) -> tuple[R
     return arrays["Ages"], arrays["Deaths" if rates is None else "Rates"], arrays.get("Exposures")
 
 
-@eqx.filter_jit
+@compiled
 def _fit_all(
     law: Any, ages: Rows, observed: Rows, exposures: Rows | None, optimizer: Any, steps: int
 ) -> LawFit:

@@ -16,6 +16,7 @@ from jaxmort.lifetable.recurrence import Expectancy
 from jaxmort.numerics.arrays import floats
 from jaxmort.numerics.quadrature import gauss_legendre
 from jaxmort.numerics.special import mean_survival, scaled_exp1
+from jaxmort.runtime.plan import by_plan
 
 Scalar = Float[Array, ""]
 
@@ -58,6 +59,7 @@ def _years_until(cumulative: Any, level: Scalar, beta: Scalar) -> Any:
     )
 
 
+@jax.jit
 def quadrature_expectancy(level: Scalar, beta: Scalar, span: Scalar) -> Expectancy:
     """For mu(x) = exp(level + beta x) on [0, span], by Gauss-Legendre nodes that follow the deaths.
 
@@ -79,6 +81,7 @@ def quadrature_expectancy(level: Scalar, beta: Scalar, span: Scalar) -> Expectan
     return Expectancy(start + value, slope, curvature)
 
 
+@jax.jit
 def _closed_form(level: Scalar, beta: Scalar, span: Scalar, shape: tuple[Scalar, Scalar]) -> Expectancy:
     """With z = mu(0) / beta, Z = mu(span) / beta and g(z) = exp(z) E1(z): e = (g(z) - S g(Z)) / beta."""
     log_beta, growth = shape
@@ -107,7 +110,7 @@ def _expectancy(level: Scalar, beta: Scalar, span: Scalar, shape: tuple[Scalar, 
 
     if level.dtype != jnp.float64:
         return by_quadrature(level, beta, span)
-    return lax.platform_dependent(level, beta, span, shape, cpu=_closed_form, default=by_quadrature)
+    return by_plan(level, beta, span, shape, cpu=_closed_form, gpu=by_quadrature)
 
 
 _expectancy.defjvp(

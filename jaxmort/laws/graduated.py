@@ -11,6 +11,7 @@ from jaxmort.lifetable.continuous import Texture
 from jaxmort.numerics import splines
 from jaxmort.numerics.batching import Rows, over_batch, own_axes
 from jaxmort.numerics.status import Status, first_failure
+from jaxmort.runtime.compiler import compiled
 
 KNOTS = (0.0, 1.0, 10.0, 20.0, 30.0, 40.0, 50.0, 60.0, 70.0, 80.0, 110.0)
 BLEND_FROM, BLEND_TO = 80.0, 100.0
@@ -52,7 +53,7 @@ def graduate(
     return _graduate_all(*checked_cells(ages, deaths, exposures, rates))
 
 
-@eqx.filter_jit
+@compiled
 def _graduate_all(ages: Rows, observed: Rows, exposures: Rows | None) -> Graduated:
     return over_batch(_graduate_one, ages, observed, exposures, block=64)
 

@@ -9,6 +9,7 @@ from jaxmort.laws.fit import fit_one
 from jaxmort.laws.parametric import Kannisto
 from jaxmort.numerics.batching import Rows, over_batch, own_axes
 from jaxmort.numerics.linalg import positive_inverse
+from jaxmort.runtime.compiler import compiled
 
 FIRST_AGE, LATEST_START, OPEN_AGE, FEW_DEATHS = 80, 95, 110, 100
 
@@ -17,7 +18,7 @@ class _BySex(eqx.Module):
     values: Float[Array, "*batch sex age"] = eqx.field(metadata=own_axes(2))
 
 
-@eqx.filter_jit
+@compiled
 def smooth_old_ages(
     ages: Float[Array, " age"],
     deaths: Float[Array, "*batch sex age"],
@@ -39,7 +40,7 @@ def smooth_old_ages(
     return over_batch(one, Rows(ages), _BySex(deaths), _BySex(exposures))
 
 
-@eqx.filter_jit
+@compiled
 def female_share(
     ages: Float[Array, " age"], female: Float[Array, "*batch age"], male: Float[Array, "*batch age"]
 ) -> Float[Array, "*batch age"]:

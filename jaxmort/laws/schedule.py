@@ -15,6 +15,7 @@ from jaxmort.messages import InputError
 from jaxmort.numerics.arrays import floats, known, refuse
 from jaxmort.numerics.batching import over_batch, own_axes, rows
 from jaxmort.numerics.functions import UserFunction
+from jaxmort.runtime.compiler import compiled
 
 Scalar = Float[Array, ""]
 DEFAULT_OMEGA = 110.0
@@ -225,12 +226,12 @@ class _Ages(eqx.Module):
     values: Float[Array, "*ages"] = eqx.field(metadata=own_axes(None))
 
 
-@eqx.filter_jit
+@compiled
 def _hazards(schedule: Schedule, ages: _Ages) -> Float[Array, "..."]:
     return over_batch(lambda one, x: one.hazard(x.values), schedule, ages)
 
 
-@eqx.filter_jit
+@compiled
 def _life_expectancy(schedule: Schedule, age: Array, omega: Array) -> Float[Array, "*batch"]:
     def of_one(one: Schedule, x: Scalar, end: Scalar) -> Scalar:
         return jnp.where(x <= end, one.improved(x, end)(jnp.zeros_like(x)).value, jnp.nan)

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 
 from jaxmort.lifetable import cumulative
 from jaxmort.numerics.special import mean_survival
+from jaxmort.runtime.plan import by_plan
 
 Scalar = Float[Array, ""]
 ByAge = Float[Array, " age"]
@@ -52,7 +53,7 @@ def expectancies(lived: ByAge, survive: ByAge) -> ByAge:
     def scanned(*by_age: ByAge) -> ByAge:
         return _backwards(step, jnp.zeros((), lived.dtype), by_age)[1]
 
-    return lax.platform_dependent(lived, survive, cpu=scanned, default=cumulative.expectancies)
+    return by_plan(lived, survive, cpu=scanned, gpu=cumulative.expectancies)
 
 
 def through_interval(hazard: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
@@ -76,7 +77,7 @@ def stepwise_expectancy(rates: ByAge, widths: ByAge, beyond: Scalar | float = 0.
         return _backwards(step, beyond, (rates, widths))[0]
 
     arguments = (rates, widths, jnp.asarray(beyond, rates.dtype))
-    return lax.platform_dependent(*arguments, cpu=scanned, default=cumulative.expectancy)
+    return by_plan(*arguments, cpu=scanned, gpu=cumulative.expectancy)
 
 
 def grouped_expectancy(rates: ByAge, widths: tuple[float, ...]) -> Scalar:
@@ -117,9 +118,7 @@ def improved_expectancy(rates: ByAge, widths: ByAge, improvement: Scalar) -> Exp
         zero = jnp.zeros_like(scale)
         return _backwards(step, (zero, zero, zero), (rates * widths, widths))[0]
 
-    zeroth, first, second = lax.platform_dependent(
-        cpu=scanned, default=lambda: cumulative.moments(rates * scale, widths)
-    )
+    zeroth, first, second = by_plan(cpu=scanned, gpu=lambda: cumulative.moments(rates * scale, widths))
     return Expectancy(zeroth, first, second - first)
 
 

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jaxmort.lifetable.separation import METHODS, SEXES, separation
 from jaxmort.messages import InputError, unknown
 from jaxmort.numerics.arrays import refuse, unless_negative
 from jaxmort.numerics.batching import Rows, over_batch, rows
+from jaxmort.runtime.compiler import compiled
 
 Column = Float[Array, "*batch age"]
 ByAge = Float[Array, " age"]
@@ -154,17 +154,17 @@ def _table_of_one(rates: ByAge, rules: _Rules, radix: float) -> LifeTable:
     return LifeTable(rates, ax, qx, lx, lx * qx, lx * lived, lx * ex, ex)
 
 
-@eqx.filter_jit
+@compiled
 def _life_expectancy(rates: Rows, rules: _Rules) -> Float[Array, "*batch"]:
     return over_batch(lambda one: _expectancy_of_one(one, rules), rates)
 
 
-@eqx.filter_jit
+@compiled
 def _life_table(rates: Rows, rules: _Rules, radix: float) -> LifeTable:
     return over_batch(lambda one: _table_of_one(one, rules, radix), rates)
 
 
-@eqx.filter_jit
+@compiled
 def _dispersion(rates: Rows, rules: _Rules) -> Dispersion:
     def of_one(one: ByAge) -> Dispersion:
         expectancy, gradient = jax.value_and_grad(_expectancy_of_one)(one, rules)

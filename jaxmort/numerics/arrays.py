@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmort.messages import InputError
@@ -15,7 +16,7 @@ def floats(value: Any) -> Float[Array, "..."]:
     """A floating-point array. Python numbers stay weakly typed, so they take the other inputs' dtype."""
     if not isinstance(value, jax.Array):
         if type(value) in (int, float):
-            return jnp.asarray(float(value))
+            return jax.device_put(float(value))
         traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
         if not traced and np.asarray(value).dtype.kind not in "biuf":
             raise InputError(f"Expected a number or an array of numbers, not {type(value).__name__}.")
@@ -48,7 +49,7 @@ def polynomial(coefficients: Any, x: Float[Array, "*shape"]) -> Float[Array, "*s
     """Horner's rule, lowest power first. `jnp.polyval` scans, which keeps XLA from fusing it."""
     total = jnp.full_like(x, float(coefficients[-1]))
     for coefficient in coefficients[-2::-1]:
-        total = total * x + float(coefficient)
+        total = lax.add(lax.mul(total, x), x.dtype.type(coefficient))
     return total
 
 

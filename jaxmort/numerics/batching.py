@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxmort.messages import InputError
 from jaxmort.numerics.arrays import floats
+from jaxmort.runtime.blocks import in_blocks
 
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
@@ -41,10 +42,7 @@ def batch_shape(*trees: Any) -> tuple[int, ...]:
 
 
 def over_batch(fn: Callable[..., Result], *trees: Any, block: int = 256) -> Result:
-    """`fn(*trees)` for every item of the batch, with all floats in their common dtype.
-
-    On a CPU it takes `block` items at a time, which bounds memory and keeps the work in cache.
-    """
+    """`fn(*trees)` for every item of the batch, with all floats in their common dtype. See `in_blocks`."""
     shape = batch_shape(*trees)
     dtype = jnp.result_type(float, *filter(eqx.is_inexact_array, jax.tree.leaves(trees)))
     trees = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf, trees)
@@ -58,11 +56,8 @@ def over_batch(fn: Callable[..., Result], *trees: Any, block: int = 256) -> Resu
     size = math.prod(shape)
     if not size:
         raise InputError(f"The batch is empty: its shape is {shape}.")
-    blocks = -(-size // (block if jax.default_backend() == "cpu" else 256 * block))
-    # Equal blocks, padded with the last item, so that `fn` is compiled once.
-    indices = jnp.minimum(jnp.arange(blocks * -(-size // blocks)), size - 1).reshape(blocks, -1)
-    results = jax.lax.map(jax.vmap(one), indices)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size].reshape(shape + x.shape[2:]), results)
+    results = in_blocks(jax.vmap(one), jnp.arange(size), block)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
 
 def item_of(tree: Tree, position: tuple[Any, ...]) -> Tree:

@@ -8,6 +8,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 
@@ -43,8 +44,31 @@ def _descending(gram: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Ar
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _leading_vectors(gram: Float[Array, "n n"], count: int) -> Float[Array, "n term"]:
+    if count == 1:
+        return _first_vector(gram)[:, None]
     values, vectors = _descending(gram)
     return vectors[:, :count] * _significant(values, count)[None]
+
+
+def _first_vector(gram: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """By squaring the matrix until its rank is 1. Unlike LAPACK, any device batches that at any size."""
+    precision = jnp.finfo(gram.dtype)
+
+    def with_trace_one(matrix: Array) -> tuple[Array, Array]:
+        trace = jnp.sum(jnp.where(np.eye(len(gram), dtype=bool), matrix, 0))
+        return matrix / jnp.where(trace == 0, 1, trace), trace
+
+    def going(state: tuple[Array, Array, Array]) -> Array:
+        # The square's trace falls short of 1 by twice the second eigenvalue, which has since been squared.
+        return (state[1] > 0) & (state[1] < 1 - precision.eps**0.5) & (state[2] < precision.nmant)
+
+    def square(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        return *with_trace_one(jnp.matmul(state[0], state[0], precision="highest")), state[2] + 1
+
+    power = jax.lax.while_loop(going, square, (with_trace_one(gram)[0], jnp.asarray(0.5, gram.dtype), 0))[0]
+    lengths = jnp.sqrt(jnp.sum(power**2, axis=1))
+    longest = jnp.argmax(lengths)
+    return power[longest] / jnp.where(lengths[longest] == 0, 1, lengths[longest])
 
 
 @_leading_vectors.defjvp

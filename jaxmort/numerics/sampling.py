@@ -18,6 +18,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmort.checks import checked_seed, whole_number
 from jaxmort.messages import InputError
+from jaxmort.runtime.blocks import each
+from jaxmort.runtime.compiler import compiled
 
 _STEPS_PER_CALL = 50
 
@@ -83,17 +85,15 @@ def sample(
         advance: is told of finished iterations, `sampler.iterations` in all, as `runtime.progress` expects.
     """
     seed = checked_seed(seed)
-    devices = jax.local_devices()
-    mesh = Mesh(np.array(devices[: math.gcd(len(devices), sampler.chains)]), ("chains",))
     keys = jax.random.split(jax.random.key(seed), sampler.chains)
     states = _start(model, sampler, args, keys, dict(starts or {}))
     if not np.isfinite(states.potential_energy).all():
         raise InputError("Sampling cannot start: the model's density is not finite. Check the data.")
-    states = jax.device_put(states, NamedSharding(mesh, PartitionSpec("chains")))
+    states = jax.device_put(states, NamedSharding(_mesh(sampler), PartitionSpec("chains")))
     total, pieces = sampler.warmup + sampler.draws, []
     for done in range(0, total, _STEPS_PER_CALL):
         count = min(_STEPS_PER_CALL, total - done)
-        states, piece = _continue(model, sampler, mesh, args, states, count)
+        states, piece = _continue(model, sampler, args, states, np.asarray(count))
         first = min(max(sampler.warmup - done, 0), count)
         pieces.append(jax.tree.map(lambda x, kept=slice(first, count): np.asarray(x)[:, kept], piece))
         advance(count * sampler.chains)
@@ -110,7 +110,7 @@ def sample_traced(
     """`sample` as a pure function, for a kernel that is compiled or mapped over items."""
     states = _start(model, sampler, args, jax.random.split(key, sampler.chains), dict(starts or {}))
     total = sampler.warmup + sampler.draws
-    _, chains = lax.map(lambda state: _iterate(model, sampler, args, state, total, total), states)
+    _, chains = each(lambda state: _iterate(model, sampler, args, state, total, total), states)
     return jax.tree.map(lambda x: x[:, sampler.warmup :], chains)
 
 
@@ -131,7 +131,7 @@ def _kernels(model: Callable[..., Any], sampler: Nuts, args: tuple[Any, ...]) ->
     return partial(start, **settings), step
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@compiled
 def _start(model: Any, sampler: Nuts, args: Any, keys: PRNGKeyArray, starts: dict[str, Any]) -> Any:
     from numpyro import handlers
     from numpyro.distributions import biject_to
@@ -151,22 +151,27 @@ def _start(model: Any, sampler: Nuts, args: Any, keys: PRNGKeyArray, starts: dic
         # Weak types would make the second call of `_continue` compile again.
         return jax.tree.map(lambda x: lax.convert_element_type(x, x.dtype) if _weak(x) else x, state)
 
-    return lax.map(one, (keys, starts))
+    return each(one, (keys, starts))
+
+
+def _mesh(sampler: Nuts) -> Mesh:
+    devices = jax.local_devices()
+    return Mesh(np.array(devices[: math.gcd(len(devices), sampler.chains)]), ("chains",))
 
 
 def _weak(x: Any) -> bool:
     return bool(getattr(x, "weak_type", False))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _continue(model: Any, sampler: Nuts, mesh: Mesh, args: Any, states: Any, count: Array) -> Any:
+@compiled
+def _continue(model: Any, sampler: Nuts, args: Any, states: Any, count: Array) -> Any:
     def on_device(args: Any, states: Any, count: Array) -> Any:
-        # Not `vmap`, under which every chain would take as many steps as the slowest.
-        return lax.map(lambda state: _iterate(model, sampler, args, state, count, _STEPS_PER_CALL), states)
+        # On a CPU in turn, since under `vmap` every chain takes as many steps as the slowest.
+        return each(lambda state: _iterate(model, sampler, args, state, count, _STEPS_PER_CALL), states)
 
     whole, split = PartitionSpec(), PartitionSpec("chains")
     spread = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
+        on_device, mesh=_mesh(sampler), in_specs=(whole, split, whole), out_specs=split, check_vma=False
     )
     return spread(args, states, count)
 

@@ -22,6 +22,7 @@ _ECONOMISED = (
 )
 
 
+@jax.jit
 def plain_mean_survival(h: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`mean_survival` in operations that autodiff follows, to any order and through h = 0."""
     small = jnp.abs(h) < _HALF_LOG_2
@@ -31,6 +32,7 @@ def plain_mean_survival(h: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 @jax.custom_jvp
+@jax.jit
 def mean_survival(h: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """(1 - exp(-h)) / h: the mean of the survival curve over an interval with total hazard h.
 
@@ -68,6 +70,7 @@ _SERIES = [-np.euler_gamma] + [(-1) ** (k + 1) / (k * math.factorial(k)) for k i
 _TOP, _BOTTOM = _continued_fraction(22)
 
 
+@jax.jit
 def scaled_exp1(z: Float[Array, "*shape"], log_z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """exp(z) E1(z) in float64, to 1e-13, for z >= 0. Callers have the logarithm, which XLA is slow at."""
     inverse = 1 / z

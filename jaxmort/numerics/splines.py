@@ -1,23 +1,25 @@
 """Cubic smoothing splines on fixed knots, with the penalty chosen by generalised cross-validation."""
 
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.interpolate import BSpline
-from scipy.optimize import brentq
 
 from jaxmort.numerics.linalg import positive_inverse
 from jaxmort.numerics.quadrature import gauss_legendre
 from jaxmort.numerics.roots import bracketed_root
+from jaxmort.runtime.blocks import each
 
 Knots = tuple[float, ...]
 
 
 @cache
-def b_splines(knots: Knots) -> BSpline:
+def b_splines(knots: Knots) -> Any:
+    from scipy.interpolate import BSpline  # SciPy is slow to import, and a cached program needs none of it.
+
     return BSpline(np.pad(knots, 3, mode="edge"), np.eye(len(knots) + 2), 3)
 
 
@@ -73,7 +75,7 @@ def smooth(
 
     # The score can have several minima: find the lowest on a grid, then the exact one beside it.
     grid = jnp.arange(-10.0, 18.0, dtype=y.dtype)
-    scores = jax.lax.map(score, grid)
+    scores = each(score, grid)
     best = jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores))
     below, above = grid[best] - 1, grid[best] + 1
     at_ends = jax.vmap(slope)(jnp.stack([below, above]))
@@ -85,6 +87,8 @@ def smooth(
 @cache
 def smoother(count: int, freedom: float) -> Float[np.ndarray, "count count"]:
     """The matrix of the cubic smoothing spline through equally spaced points, whose trace is `freedom`."""
+    from scipy.optimize import brentq
+
     second = np.diff(np.eye(count), 2, axis=0)
     overlap = (4 * np.eye(count - 2) + np.eye(count - 2, k=1) + np.eye(count - 2, k=-1)) / 6
     roughness, vectors = np.linalg.eigh(second.T @ np.linalg.solve(overlap, second))

@@ -1,21 +1,195 @@
-"""Options for XLA's CPU compiler, which come and go between its versions."""
+"""From a function to an executable: found in memory, found in the cache, or compiled on a thread."""
 
-from functools import cache
-from typing import Any
+import contextlib
+import functools
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar, cast
 
+import equinox as eqx
 import jax
+from jax.experimental import serialize_executable
+from jax.extend.core import get_opaque_trace_state
+
+from jaxmort.runtime import keys
+from jaxmort.runtime.cache import Entry
+from jaxmort.runtime.jaxprs import repetition
+from jaxmort.runtime.plan import asked_plan, following, plan_for
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+LITTLE_WORK = 2**17
+"""Below this `repetition`, optimising takes as long as ten unoptimised runs or more."""
+# XLA's older emitters compile in half the time.
+QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+CHEAP = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+FAST = {"xla_cpu_copy_insertion_use_region_analysis": True, "xla_cpu_prefer_vector_width": 512}
+
+_MOST_HELD = 256
+_held: OrderedDict[Hashable, Any] = OrderedDict()
+_holding = threading.Lock()
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
 
 
-def cpu_options(**wanted: Any) -> dict[str, Any]:
-    """512-bit vectors where the processor has them, and those of the `wanted` options that XLA knows."""
-    options = {"xla_cpu_prefer_vector_width": 512} | wanted
-    return {name: value for name, value in options.items() if _is_known(name, value)}
+class Executable(NamedTuple):
+    """`call` takes and gives flat lists of arrays. `results` arranges the shapes of those that it gives."""
+
+    call: Any
+    results: Any
 
 
-@cache
-def _is_known(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda: 0).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+class Lowered(NamedTuple):
+    """A program that is ready to compile, with the options for a CPU's compiler."""
+
+    program: jax.stages.Lowered
+    options: dict[str, Any]
+    results: Any = None
+
+
+def is_tracing() -> bool:
+    """Whether the caller is under `jit`, `vmap` or `grad`."""
+    return bool(get_opaque_trace_state() != _NO_TRACE)
+
+
+def compiled(fn: Function) -> Function:
+    """`equinox.filter_jit`, whose executables are kept between processes. Arguments go by position."""
+    within_a_trace = eqx.filter_jit(fn)
+
+    @functools.wraps(fn)
+    def call(*arguments: Any) -> Any:
+        if is_tracing() or jax.config.jax_disable_jit or jax.config.jax_default_device is not None:
+            with following(asked_plan()):
+                return within_a_trace(*arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [x for x in leaves if eqx.is_array(x)]
+        placed = {device for x in arrays if getattr(x, "committed", False) for device in x.devices()}
+        devices = sorted(placed, key=lambda device: device.id) or jax.local_devices()[:1]
+        outline = tuple(_outlined(x) if eqx.is_array(x) else x for x in leaves)
+
+        def flat(*arrays: Any) -> Any:
+            given = iter(arrays)
+            return fn(*structure.unflatten(next(given) if eqx.is_array(x) else x for x in leaves))
+
+        def lower() -> Lowered:
+            traced = jax.jit(_flattened(flat, results := [])).trace(*arrays)
+            return Lowered(
+                traced.lower(), CHEAP if repetition(traced.jaxpr.jaxpr) < LITTLE_WORK else {}, *results
+            )
+
+        with following(plan_for(devices[0])):
+            key = keys.described((fn, structure.unflatten(outline)))
+            found = executable(
+                key or (fn, structure, outline, tuple(map(type, leaves))), devices, lower
+            ).result()
+            return jax.tree.structure(found.results).unflatten(found.call(*arrays))
+
+    return cast(Function, call)
+
+
+def executable(key: Hashable, devices: Sequence[Any], lower: Callable[[], Lowered]) -> Future[Executable]:
+    """It compiles on a thread of its own, so that the caller can trace another meanwhile.
+
+    Args:
+        key: text that says all that `lower` depends on, if that can be had. Any other key serves this process
+            alone, and the cache is then searched by the lowered program.
+    """
+    context = f"{following.value}{keys.settings()}"
+
+    def find() -> Future[Executable]:
+        full = context + keys.surroundings(devices)
+        lowered = None if isinstance(key, str) else lower()
+        text = key if lowered is None else _program_key(lowered)
+        entry, found = Entry(text and f"{text}{full}"), Future[Executable]()
+        if stored := entry.read():
+            with contextlib.suppress(Exception):  # What the runtime will not load is compiled again.
+                if b"lapack_" in stored[0][0]:
+                    _load_lapack()
+                call = serialize_executable.deserialize_and_load(*stored[0], devices[0].client, devices)
+                found.set_result(Executable(call, stored[1] if lowered is None else lowered.results))
+                return found
+        thread = ThreadPoolExecutor(1, "jaxmort-compiler")
+        found = thread.submit(_compile, lowered or lower(), devices, entry, with_results=lowered is None)
+        thread.shutdown(wait=False)
+        return found
+
+    name = (key, context, *devices)
+    if (last := _held.get(name)) is not None and last.done() and last.exception() is not None:
+        _held.pop(name, None)  # It may have lacked memory, and go well this time.
+    return held(name, find)
+
+
+def held(key: Hashable, make: Callable[[], Any]) -> Any:
+    """`make()`, or what it gave before under this key, if that was among the latest."""
+    with _holding:
+        value = _held.pop(key, None)
+        if value is not None:
+            _held[key] = value
+            return value
+    value = make()
+    with _holding:
+        _held[key] = value
+        if len(_held) > _MOST_HELD:
+            _held.popitem(last=False)
+    return value
+
+
+def forget() -> None:
+    """Let go of all that this process holds."""
+    with _holding:
+        _held.clear()
+
+
+def _compile(lowered: Lowered, devices: Sequence[Any], entry: Entry, *, with_results: bool) -> Executable:
+    options = dict(lowered.options) if devices[0].platform == "cpu" else {}
+    while True:
+        try:
+            call = lowered.program.compile(options)
+            break
+        except jax.errors.JaxRuntimeError as error:  # XLA's options come and go between its versions.
+            if not (unknown := [name for name in options if name in str(error)]):
+                raise
+            del options[unknown[0]]
+    with contextlib.suppress(Exception):  # Not every program can be stored.
+        entry.write((serialize_executable.serialize(call), lowered.results if with_results else None))
+    return Executable(call, lowered.results)
+
+
+@functools.cache
+def _load_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers a call to one. Until then, such a call crashes."""
+    jax.jit(jax.lax.linalg.cholesky).trace(jax.ShapeDtypeStruct((1, 1), "f")).lower(
+        lowering_platforms=("cpu",)
+    )
+
+
+def _program_key(lowered: Lowered) -> str | None:
+    """None for a program that calls back into this process."""
+    text = lowered.program.as_text()
+    shapes = jax.tree.leaves(lowered.program.in_avals)  # The text leaves out arguments that are not used.
+    return (
+        None
+        if "callback" in text
+        else f"{hashlib.sha256(text.encode()).hexdigest()}{shapes, lowered.options}"
+    )
+
+
+def _outlined(array: Any) -> jax.ShapeDtypeStruct:
+    kind, sharding = jax.typeof(array), array.sharding if getattr(array, "committed", False) else None
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=sharding)
+
+
+def _flattened(fn: Callable[..., Any], results: list[Any]) -> Callable[..., list[Any]]:
+    def flat(*arrays: Any) -> list[Any]:
+        leaves, structure = jax.tree.flatten(fn(*arrays))
+        results.append(structure.unflatten([0] * len(leaves)))
+        return leaves
+
+    return flat

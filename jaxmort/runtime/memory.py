@@ -3,8 +3,8 @@
 import contextlib
 import shutil
 from pathlib import Path
+from typing import Any
 
-import psutil
 from rich.filesize import decimal
 
 from jaxmort.messages import InputError, note
@@ -14,11 +14,19 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 def available_memory() -> int:
     """The bytes that this process could still take, within its container's limit if it has one."""
+    import psutil  # Late, since a small job never asks.
+
     limits = [psutil.virtual_memory().available]
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()) - psutil.Process().memory_info().rss)
     return min(limits)
+
+
+def free_memory(device: Any) -> int:
+    """The bytes that JAX could still take on a device."""
+    stats = device.memory_stats() or {}
+    return stats["bytes_limit"] - stats["bytes_in_use"] if stats.get("bytes_limit") else available_memory()
 
 
 def check_memory(rows: int, needed: int, remedy: str) -> None:

@@ -1,224 +1,263 @@
-"""A function of one item, compiled once for chunks of a fixed size and spread over the local devices."""
+"""The chunk runner: a function of one row, run on any number of rows in blocks that suit the job."""
 
 import contextlib
-import gc
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
-from types import FunctionType
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.sharding import Mesh, PartitionSpec, SingleDeviceSharding
 
 from jaxmort.messages import unknown
-from jaxmort.runtime.compiler import cpu_options
+from jaxmort.runtime import compiler, jaxprs, keys, sizing
+from jaxmort.runtime.blocks import in_turn
+from jaxmort.runtime.cache import Entry
 from jaxmort.runtime.devices import choose_devices
-from jaxmort.runtime.digest import JAXPR_CACHES, digest, largest_array, primitives
+from jaxmort.runtime.plan import following, plan_for
+from jaxmort.runtime.sizing import Outline
+from jaxmort.runtime.tracing import PRECISIONS, dtype_of, trace, usual_precision
 
-PRECISIONS = ("float64", "float32")
-# Batched, these can hang on several CPU devices; one item at a time, they do not.
-_LAPACK = {"svd", "eig", "eigh", "qr", "geqrf", "lu", "cholesky", "triangular_solve", "schur", "hessenberg"}
+Columns = list[np.ndarray]
+Result = TypeVar("Result")
+
+
+class Lanes(NamedTuple):
+    """Marks a function that fills the vector lanes itself: `fn(block, used)`, on a CPU of `rows` rows.
+
+    The rows from `used` on are padding. `options` go to a CPU's compiler.
+    """
+
+    rows: int
+    options: dict[str, Any] = compiler.FAST
 
 
 class Program:
-    """`fn` of one row of `example`, a pytree of arrays whose first axis counts the items.
+    """`fn` of one row of `example`, a pytree of arrays whose first axis counts rows, for a job of `count`.
 
-    A chunk is computed in blocks, each one `vmap`. The size of a block depends on the function alone, so
-    results do not depend on the chunk size or the number of devices. The number of blocks is a run-time
-    value, so one compilation serves a chunk that is only partly full.
+    Jobs of any size share a few executables; see `sizing`. One of jaxmort's own functions is traced only if
+    its executable is not in the cache.
+
+    Args:
+        chunk_size: the rows that `run` will be given at once, if that is not left to the program.
+        chunk_bytes: of the inputs and results that a device holds at once.
     """
 
     def __init__(
-        self, fn: Callable[[Any], Any], example: Any, *, device: Any = None, precision: str | None = None
+        self,
+        fn: Callable[..., Any],
+        example: Any,
+        count: int,
+        *,
+        lanes: Lanes | None = None,
+        device: Any = None,
+        precision: str | None = None,
+        chunk_size: int | None = None,
+        chunk_bytes: int = 2**24,
     ) -> None:
         if precision is not None and precision not in PRECISIONS:
             raise unknown("precision", precision, PRECISIONS)
-        usual = PRECISIONS[jnp.result_type(float) != jnp.float64]
-        self.precision = precision or usual
-        self.devices = choose_devices(device)
+        self._fn, self._lanes, self._traces = fn, lanes, dict[int | None, tuple[ClosedJaxpr, Any]]()
+        self._usual, devices = usual_precision(), choose_devices(device)
+        self.precision, self.plan = precision or self._usual, plan_for(devices[0])
+        at_once = min(count, chunk_size or count)
         with self._settings():
-            one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], _dtype(x)), example)
-            self._traced, self.results = (_trace if self.precision == usual else _trace_in_other_precision)(
-                fn, one
-            )
-        self.row_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves((one, self.results)))
-        on_cpu = self.devices[0].platform == "cpu"
-        # A CPU block's arrays should stay in the cache; a GPU's should fill the card.
-        budget, least, most = (2**15, 4, 256) if on_cpu else (2**26, 1, 2**18)
-        self.block = int(np.clip(_power_of_two(budget // largest_array(self._traced.jaxpr)), least, most))
-        if on_cpu and primitives(self._traced.jaxpr) & _LAPACK:
-            self.block = 1
-        rows = min(2**15 * max(2, len(self.devices)) if on_cpu else 2**20, 2**21)
-        self.chunk_size = min(rows, _power_of_two(2**24 * len(self.devices) // max(self.row_bytes, 1)))
+            self._row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], dtype_of(x)), example)
+            self._key = keys.described((fn, self._row, lanes))
+            rows = lanes and (sizing.step(at_once, len(devices)) if self.plan == "gpu" else lanes.rows)
+            self._outline: Outline = self._outlined(rows, devices)
+        self.results, self.is_own = self._outline.results, self._key is not None
+        self.layout = sizing.layout(
+            self._outline,
+            self.plan,
+            devices,
+            count,
+            at_once,
+            chunk_bytes,
+            lanes.options if lanes else compiler.FAST,
+        )
+        self.chunk_size = chunk_size or sizing.chunk_size(self._outline, self.plan, len(devices), chunk_bytes)
 
     def fingerprint(self) -> str:
         """A hash of the computation, with the arrays that it closes over."""
-        return digest(self._traced, self.precision)
-
-    def run(self, chunks: Iterable[Any], chunk_size: int) -> Iterator[Any]:
-        """The results of each chunk of at most `chunk_size` rows, as NumPy arrays.
-
-        The next chunk is already running while the caller handles the last.
-        """
-        mesh = Mesh(np.array(self.devices), ("devices",))
-        blocks = -(-chunk_size // (len(self.devices) * self.block))
-        compiled = _compiled(_Code(digest(self._traced.jaxpr), self._traced.jaxpr), mesh)
         with self._settings():
-            constants = jax.device_put(self._traced.consts, NamedSharding(mesh, PartitionSpec()))
-        running: deque[tuple[Sequence[jax.Array], int, int]] = deque()
+            return jaxprs.digest(self._traced(None)[0], self.precision)
+
+    def run(self, chunks: Iterable[Any]) -> Iterator[Any]:
+        """The results of each chunk of rows, as NumPy arrays. The next runs while the caller handles one."""
+        running: deque[Callable[[], Columns]] = deque()
         for chunk in chunks:
-            columns = jax.tree.leaves(chunk)
-            count = len(columns[0])
-            used = -(-count // (len(self.devices) * self.block))
-            with self._settings():
-                laid_out = [self._lay_out(np.asarray(x, _dtype(x)), used, blocks) for x in columns]
-                running.append((compiled(np.int32(used), constants, laid_out), used, count))
+            running.append(self._start(jax.tree.leaves(chunk)))
             if len(running) > 1:
-                yield self._collect(*running.popleft())
+                yield self._structure.unflatten(running.popleft()())
         if running:
-            yield self._collect(*running.popleft())
+            yield self._structure.unflatten(running.popleft()())
 
-    def _lay_out(self, column: np.ndarray, used: int, blocks: int) -> np.ndarray:
-        """Shape (device, block number, row of the block), the last used block padded with the last row."""
-        devices, item = len(self.devices), column.shape[1:]
-        if padding := devices * used * self.block - len(column):
-            column = np.concatenate([column, np.broadcast_to(column[-1], (padding, *item))])
-        filled = column.reshape(devices, used, self.block, *item)
-        if used == blocks:
-            return filled
-        whole = np.zeros((devices, blocks, self.block, *item), column.dtype)
-        whole[:, :used] = filled
-        return whole
+    def stream(self, take: Callable[[np.ndarray], Any], count: int) -> Iterator[tuple[np.ndarray, Any]]:
+        """Each chunk's row numbers, and the results of the rows that `take` gives for them."""
 
-    def _collect(self, outputs: Sequence[jax.Array], used: int, count: int) -> Any:
-        def rows(output: jax.Array) -> np.ndarray:
-            shards = [np.asarray(shard.data)[0, :used] for shard in output.addressable_shards]
-            return np.concatenate(shards).reshape(len(shards) * used * self.block, *output.shape[3:])[:count]
+        def chunks() -> Iterator[np.ndarray]:
+            return (np.arange(i, min(i + self.chunk_size, count)) for i in range(0, count, self.chunk_size))
 
-        return jax.tree.unflatten(jax.tree.structure(self.results), [rows(output) for output in outputs])
+        return zip(chunks(), self.run(map(take, chunks())), strict=True)
+
+    def blank(self, count: int) -> Any:
+        """Zeros in the shape of so many results, from which to make later programs while this compiles."""
+        return jax.tree.map(lambda x: np.zeros((count, *x.shape), x.dtype), self.results)
+
+    def executable(self) -> Future[compiler.Executable]:
+        """Start to compile, if need be."""
+        layout = self.layout
+        with self._settings():
+            shape = repr(layout._replace(devices=len(layout.devices)))
+            key = (
+                self._key + shape if self._key else (jaxprs.digest(self._traced(self._rows)[0].jaxpr), shape)
+            )
+            return compiler.executable(key, layout.devices, self.lower)
+
+    def lower(self) -> compiler.Lowered:
+        """The program of one call: each device's number of rows, any constants, and the padded columns."""
+        devices, block, blocks, options = self.layout
+        mesh, split = Mesh(np.array(devices), ("devices",)), PartitionSpec("devices")
+
+        def on_device(
+            used: jax.Array, constants: list[jax.Array], columns: list[jax.Array]
+        ) -> list[jax.Array]:
+            fn = jaxpr_as_fun(traced if self._key else ClosedJaxpr(traced.jaxpr, constants))
+
+            def of_block(given: tuple[list[jax.Array], jax.Array]) -> list[jax.Array]:
+                rows, left = given
+                if self._lanes:
+                    return fn(*rows, left)
+                return jax.vmap(fn)(*rows) if block > 1 else [x[None] for x in fn(*(x[0] for x in rows))]
+
+            left = jnp.minimum(used[0] - block * jnp.arange(blocks, dtype=used.dtype), block)
+            if blocks == 1 and len(devices) == 1:
+                return [x[None] for x in of_block(([x[0] for x in columns], left[0]))]
+            return in_turn(of_block, (columns, left), (used[0] + (block - 1)) // block)
+
+        def shaped(shape: tuple[int, ...], dtype: Any, spec: PartitionSpec = split) -> jax.ShapeDtypeStruct:
+            place = jax.NamedSharding(mesh, spec) if len(devices) > 1 else SingleDeviceSharding(devices[0])
+            return jax.ShapeDtypeStruct(shape, dtype, sharding=place)
+
+        with self._settings():
+            traced, whole = self._traced(self._rows)[0], (split, PartitionSpec(), split)
+            spread = partial(jax.shard_map, mesh=mesh, in_specs=whole, out_specs=split, check_vma=False)
+            program = jax.jit(spread(on_device) if len(devices) > 1 else on_device).lower(
+                shaped((len(devices),), np.int32),
+                [shaped(x.shape, x.dtype, PartitionSpec()) for x in map(jax.typeof, self._constants())],
+                [
+                    shaped((len(devices) * blocks, block, *x.shape), x.dtype)
+                    for x in jax.tree.leaves(self._row)
+                ],
+            )
+        return compiler.Lowered(program, options)
+
+    def _start(self, columns: Columns) -> Callable[[], Columns]:
+        """Set these rows running. Returns a function that waits for their results."""
+        layout, count = self.layout, len(columns[0])
+        if count > layout.capacity:
+            starts = range(0, count, layout.capacity)
+            parts = self.run([x[i : i + layout.capacity] for x in columns] for i in starts)
+            return lambda: [np.concatenate(x) for x in zip(*map(jax.tree.leaves, parts), strict=True)]
+
+        def again(error: jax.errors.JaxRuntimeError) -> Callable[[], Columns]:
+            if not any(sign in str(error) for sign in ("RESOURCE_EXHAUSTED", "Out of memory")):
+                raise error
+            if self.layout is layout:  # The chunk before this one may have halved it already.
+                self.layout = layout.halved()
+            return self._start(columns)
+
+        shares = layout.shares(count)
+        try:
+            call = self.executable().result().call
+            with self._settings():
+                padded = [layout.padded(np.asarray(x, dtype_of(x)), shares) for x in columns]
+                outputs = call(shares, self._constants(), padded)
+        except jax.errors.JaxRuntimeError as error:
+            return again(error)
+
+        def finish() -> Columns:
+            try:
+                return [layout.unpadded(output, shares) for output in outputs]
+            except jax.errors.JaxRuntimeError as error:
+                return again(error)()
+
+        return finish
+
+    @cached_property
+    def _structure(self) -> Any:
+        return jax.tree.structure(self.results)
+
+    @property
+    def _rows(self) -> int | None:
+        return self._lanes and self.layout.block
+
+    def _constants(self) -> list[Any]:
+        """A user's arrays are arguments, so that other data compile nothing."""
+        return [] if self._key else list(self._traced(self._rows)[0].consts)
+
+    def _traced(self, rows: int | None) -> tuple[ClosedJaxpr, Any]:
+        if rows not in self._traces:
+            block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((rows or 1, *x.shape), x.dtype), self._row)
+            arguments = (block, jax.ShapeDtypeStruct((), np.int32)) if rows else (self._row,)
+            self._traces[rows] = trace(self._fn, arguments, usual=self.precision == self._usual)
+        return self._traces[rows]
+
+    def _outlined(self, rows: int | None, devices: list[Any]) -> Outline:
+        def made() -> Outline:
+            return Outline.of(*self._traced(rows), self._row, rows)
+
+        def stored() -> Outline:
+            entry = Entry(key + keys.surroundings(devices[:1]))
+            if (outline := entry.read()) is None:
+                entry.write(outline := made())
+            return outline
+
+        key = f"outline{self._key}{rows}{self.plan}{keys.settings()}"
+        return compiler.held(key, stored) if self._key else made()
 
     @contextlib.contextmanager
     def _settings(self) -> Iterator[None]:
         # At default precision a GPU multiplies float32 matrices with 10 bits.
-        with jax.enable_x64(self.precision == "float64"), jax.default_matmul_precision("highest"):
+        precise = jax.default_matmul_precision("highest")
+        with jax.enable_x64(self.precision == "float64"), precise, following(self.plan):
             yield
 
 
-def kept_program(fn: Callable[..., Any], example: Any, *static: Any) -> Program:
-    """The program of `fn(item, *static)`, traced once for these shapes: that takes longer than many runs."""
-    leaves, structure = jax.tree.flatten(example)
-    kinds = tuple((x.shape[1:], x.dtype) for x in leaves)
-    return _program(fn, static, structure, kinds, jnp.result_type(float))
+def map_items(fn: Callable[..., Any], *items: Any, lanes: Lanes | None = None) -> Any:
+    """`fn` over the first axis of these pytrees, as NumPy arrays."""
+    program, items, _ = _of_items(fn, items, lanes)
+    return next(program.run([items]))
 
 
-def map_items(fn: Callable[..., Any], *items: Any) -> Any:
-    """`fn` over the first axis of these pytrees, as NumPy arrays, compiled once for any length."""
+def side_by_side(work: Callable[[Callable[..., Any]], Result]) -> Result:
+    """`work(map_items)`, with its programs compiled at the same time. It must have no other effect.
+
+    A program needs only the shapes of another's results. So once one is not at hand, `work` goes on with
+    zeros, to start them all, and is then done again.
+    """
+    rehearsed = False
+
+    def without_waiting(fn: Callable[..., Any], *items: Any) -> Any:
+        nonlocal rehearsed
+        program, items, count = _of_items(fn, items, None)
+        rehearsed |= not program.executable().done() and program.is_own  # A user's would be traced twice.
+        return program.blank(count) if rehearsed else next(program.run([items]))
+
+    result = work(without_waiting)
+    return work(map_items) if rehearsed else result
+
+
+def _of_items(fn: Callable[..., Any], items: Any, lanes: Lanes | None) -> tuple[Program, Any, int]:
     items = jax.tree.map(np.asarray, items)
-    call = _Function(_identity(fn), fn)
-    program = kept_program(call, items) if call.identity else Program(call, items)
-    size = program.chunk_size
-    starts = range(0, len(jax.tree.leaves(items)[0]), size)
-    chunks = (jax.tree.map(lambda x, start=start: x[start : start + size], items) for start in starts)
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *program.run(chunks, size))
+    count = len(jax.tree.leaves(items)[0])
+    return Program(partial(_unpacked, fn), items, count, lanes=lanes), items, count
 
 
-@dataclass(frozen=True)
-class _Function:
-    identity: Any
-    call: Callable[..., Any] = field(compare=False)
-
-    def __call__(self, item: tuple[Any, ...]) -> Any:
-        return self.call(*item)
-
-
-def _identity(fn: Any) -> Any:
-    """A key for the trace of a function of jaxmort's own that holds no data. Any other is traced anew."""
-    plain = getattr(fn, "__func__", fn)
-    own = isinstance(plain, FunctionType) and plain.__module__.startswith("jaxmort.")
-    if own and not plain.__closure__ and not plain.__defaults__:
-        holder = getattr(fn, "__self__", None)
-        leaves, structure = jax.tree.flatten(holder)
-        if not leaves:
-            return plain.__code__, structure
-    return None
-
-
-@lru_cache(maxsize=128)
-def _program(
-    fn: Callable[..., Any],
-    static: tuple[Any, ...],
-    structure: Any,
-    kinds: tuple[Any, ...],
-    precision: np.dtype,
-) -> Program:
-    example = jax.tree.unflatten(structure, [np.empty((0, *shape), dtype) for shape, dtype in kinds])
-    return Program(lambda item: fn(item, *static), example)
-
-
-@dataclass(frozen=True)
-class _Code:
-    digest: str
-    jaxpr: Jaxpr = field(compare=False)
-
-
-@lru_cache(maxsize=64)
-def _compiled(code: _Code, mesh: Mesh) -> Callable[..., Any]:
-    def on_device(used: jax.Array, constants: list[jax.Array], columns: list[jax.Array]) -> list[jax.Array]:
-        of_block = jax.vmap(jaxpr_as_fun(ClosedJaxpr(code.jaxpr, constants)))
-
-        def fill(i: jax.Array, outputs: list[jax.Array]) -> list[jax.Array]:
-            results = of_block(*(column[0, i] for column in columns))
-            return [
-                lax.dynamic_update_index_in_dim(o, r, i, 0) for o, r in zip(outputs, results, strict=True)
-            ]
-
-        empty = [jnp.zeros(columns[0].shape[1:3] + v.aval.shape, v.aval.dtype) for v in code.jaxpr.outvars]  # type: ignore[attr-defined]
-        return [output[None] for output in lax.fori_loop(0, used, fill, empty)]
-
-    whole, split = PartitionSpec(), PartitionSpec("devices")
-    sharded = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
-    )
-    on_cpu = mesh.devices[0].platform == "cpu"
-    options = cpu_options(xla_cpu_copy_insertion_use_region_analysis=True) if on_cpu else None
-    return jax.jit(sharded, compiler_options=options)
-
-
-def _trace(fn: Callable[[Any], Any], item: Any) -> tuple[ClosedJaxpr, Any]:
-    # A new function each time, so that one whose globals have changed cannot go stale.
-    return jax.make_jaxpr(lambda one: fn(one), return_shape=True)(item)
-
-
-def _trace_in_other_precision(fn: Callable[[Any], Any], item: Any) -> tuple[ClosedJaxpr, Any]:
-    """JAX 0.12 gives a NumPy array the precision of any trace of it that is still held, ours or another's."""
-    traced, results = _trace(fn, item)
-    if any(isinstance(x, np.ndarray) and x.dtype.kind == "f" and x.dtype != _dtype(x) for x in traced.consts):
-        del traced
-        jax.clear_caches()
-        for cache in (_compiled, _program, *JAXPR_CACHES):
-            cache.cache_clear()  # type: ignore[attr-defined]
-        gc.collect()
-        traced, results = _trace(fn, item)
-    if any(isinstance(x, np.ndarray) for x in traced.consts):
-        # Hold copies only, or the user's own arrays would stay in this precision.
-        traced = ClosedJaxpr(
-            traced.jaxpr, [np.array(x) if isinstance(x, np.ndarray) else x for x in traced.consts]
-        )
-        traced = jax.make_jaxpr(jaxpr_as_fun(traced))(*jax.tree.leaves(item))
-        gc.collect()
-    return traced, results
-
-
-def _dtype(column: np.ndarray) -> np.dtype:
-    """Floats take the program's precision, whatever they were stored in."""
-    return jax.dtypes.canonicalize_dtype(float if column.dtype.kind == "f" else column.dtype)
-
-
-def _power_of_two(number: int) -> int:
-    return 1 << max(int(number).bit_length() - 1, 0)
+def _unpacked(fn: Callable[..., Any], items: tuple[Any, ...], *used: Any) -> Any:
+    return fn(*items, *used)

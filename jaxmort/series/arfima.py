@@ -10,7 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmort.numerics.descent import MAX_EVALUATIONS, Descent, descend, start_descent
 from jaxmort.numerics.linalg import swept
-from jaxmort.series.chunks import fit_in_chunks
+from jaxmort.runtime.blocks import each
+from jaxmort.runtime.compiler import compiled
+from jaxmort.series.batched_fit import fit_in_chunks
 from jaxmort.series.estimate import estimate, request
 from jaxmort.series.memory import autocovariances, convolved, fractional_weights
 from jaxmort.series.observed import Series, advanced, as_series, ends, value_at
@@ -61,7 +63,7 @@ class _Solution(NamedTuple):
     weights: Float[Array, "2 time"]
 
 
-@jax.jit
+@compiled
 def _differenced(series: Series, pilot: Process) -> Series:
     """(1 - B)^d (y - mean), with unobserved values at the mean. It serves only to choose the orders."""
     centred = series - pilot.constant[..., None]
@@ -69,7 +71,7 @@ def _differenced(series: Series, pilot: Process) -> Series:
     return jnp.where(jnp.isnan(centred), jnp.nan, convolved(weights, jnp.nan_to_num(centred)))
 
 
-@jax.jit
+@compiled
 def _start_from(pilot: Process, short: Process) -> tuple[Array, Array, Array]:
     both = monic(jnp.moveaxis(jnp.stack([-short.ar, short.ma], -2), -1, 0))
     partials = jnp.moveaxis(to_partials(both, ROOT_MARGIN), 0, -1).reshape(*pilot.fractional.shape, -1)
@@ -79,7 +81,7 @@ def _start_from(pilot: Process, short: Process) -> tuple[Array, Array, Array]:
     return short.order[..., 0], short.order[..., 2], jnp.arcsin(jnp.nan_to_num(sines).clip(-0.9, 0.9))
 
 
-@jax.jit
+@compiled
 def _better(noise: Process, full: Process) -> Process:
     wins = full.aicc < noise.aicc
     return jax.tree.map(
@@ -98,15 +100,8 @@ def _estimate(series: Float[Array, "item time"], start: _Start, used: Int[Array,
     free = jnp.pad(free_angles(jnp.stack([start.p, start.q])).T, ((0, 0), (0, 1)), constant_values=True)
     angles = start.angles.astype(series.dtype) * free
 
-    def fit(i: Array) -> tuple[_Solution, Array]:
-        return _maximise(values[i], angles[i], free[i])
-
-    # One series at a time: its matrix fills the vector lanes, and it waits for no other.
-    def fill(i: Array, results: Any) -> Any:
-        return jax.tree.map(lambda x, new: x.at[i].set(new), results, fit(i))
-
-    empty = jax.tree.map(lambda x: jnp.zeros((len(series), *x.shape), x.dtype), jax.eval_shape(fit, used))
-    best, converged = lax.fori_loop(0, used, fill, empty)
+    # On a CPU one series at a time: its matrix fills the vector lanes, and it waits for no other.
+    best, converged = each(lambda one: _maximise(*one), (values, angles, free), used)
     innovations = jnp.where(jnp.isnan(values), jnp.nan, scale[:, None] * best.innovations)
     innovations = jnp.where(exact[:, None], 0 * values, innovations)
     best = jax.tree.map(lambda x: jnp.where(exact.reshape(-1, *[1] * (x.ndim - 1)), 0, x), best)

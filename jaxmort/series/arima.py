@@ -1,7 +1,6 @@
 """ARIMA models of a given order, by exact maximum likelihood."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxmort.messages import InputError
 from jaxmort.numerics.arrays import known, refuse
-from jaxmort.series.chunks import fit_in_chunks
+from jaxmort.runtime.blocks import each
+from jaxmort.runtime.compiler import compiled
+from jaxmort.series.batched_fit import fit_in_chunks
 from jaxmort.series.estimate import estimate, request
 from jaxmort.series.observed import Series, as_flags, as_series, check_batch, ends, links, rounding, value_at
 from jaxmort.series.polynomials import MAX_DIFFERENCES, MAX_ORDER, STATES
@@ -45,7 +46,7 @@ def autoregression(series: Any, order: int = 1, *, constant: bool = True) -> Pro
     return arima(series, (order, 0, 0), constant=constant)
 
 
-@partial(jax.jit, static_argnums=1)
+@compiled
 def _first_order(series: Series, constant: bool) -> Process:
     """AR(1) needs no filter: across a gap of g steps the coefficient is phi^g."""
     first, last = ends(series)
@@ -95,7 +96,7 @@ def _lowest(loss: Callable[[Array], Array], zero: Float[Array, "*batch"]) -> Flo
 
     def refine(carry: tuple[Array, Array], reach: Array) -> tuple[tuple[Array, Array], None]:
         angles = jnp.clip(carry[0] + reach * grid, -edge, edge)
-        losses = lax.map(loss, angles)
+        losses = each(loss, angles)
         curvature = (losses[0] - 2 * losses[3] + losses[6]) / (0.75 * reach) ** 2
         return (jnp.take_along_axis(angles, losses.argmin(0)[None], 0)[0], curvature), None
 

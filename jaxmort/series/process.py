@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import field
-from functools import partial
 from statistics import NormalDist
 from typing import Any
 
@@ -18,6 +17,8 @@ from jaxmort.messages import unknown
 from jaxmort.numerics.arrays import known
 from jaxmort.numerics.batching import own_axes
 from jaxmort.numerics.status import Status, first_failure
+from jaxmort.runtime.blocks import each
+from jaxmort.runtime.compiler import compiled
 from jaxmort.series.memory import autocovariances, convolved, fractional_weights
 from jaxmort.series.observed import safe_sqrt
 from jaxmort.series.polynomials import MAX_ORDER, STATES, integrated, monic, padded, quotient
@@ -77,7 +78,7 @@ class Process(eqx.Module):
     ) -> tuple[Ahead, Ahead]:
         """The lower and upper bounds of the normal prediction interval; `level` is in per cent."""
         z = NormalDist().inv_cdf(0.5 + checked_level(level) / 200)
-        return _bounds(*_ahead(self, horizon), z, drift_uncertainty)
+        return _bounds(*_ahead(self, horizon), np.asarray(z), np.asarray(drift_uncertainty))
 
     def simulate(
         self,
@@ -165,7 +166,7 @@ def _ahead(process: Process, horizon: int) -> tuple[Ahead, Ahead, Ahead]:
     return _expand(process, horizon, fractional is None or bool((fractional > 0).any()))
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@compiled
 def _expand(process: Process, horizon: int, maybe_long: bool) -> tuple[Ahead, Ahead, Ahead]:
     p, d = process, process.order[..., 1]
     ar, ma, state, constant_state = (jnp.moveaxis(x, -1, 0) for x in (p.ar, p.ma, p.state, p.constant_state))
@@ -184,7 +185,7 @@ def _expand(process: Process, horizon: int, maybe_long: bool) -> tuple[Ahead, Ah
     def with_memory() -> tuple[Array, ...]:
         items = p.fractional, jnp.moveaxis(ar, 0, -1), jnp.moveaxis(ma, 0, -1), p.memory, psi
         flat = tuple(x.reshape(-1, *x.shape[d.ndim :]) for x in items)
-        long_run = lax.map(remembered, flat).reshape(*d.shape, 3, horizon)
+        long_run = each(remembered, flat).reshape(*d.shape, 3, horizon)
         return tuple(
             jnp.where(long[..., None], long_run[..., i, :], x) for i, x in enumerate((mean, psi, effect))
         )
@@ -200,13 +201,13 @@ def _expand(process: Process, horizon: int, maybe_long: bool) -> tuple[Ahead, Ah
     )
 
 
-@jax.jit
-def _bounds(mean: Ahead, psi: Ahead, effect: Ahead, z: float, uncertain: bool) -> tuple[Ahead, Ahead]:
+@compiled
+def _bounds(mean: Ahead, psi: Ahead, effect: Ahead, z: Any, uncertain: Any) -> tuple[Ahead, Ahead]:
     half = z * safe_sqrt(jnp.cumsum(psi**2, -1) + uncertain * effect**2)
     return mean - half, mean + half
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5))
+@compiled
 def _simulate(
     ahead: tuple[Ahead, ...], residuals: Array, key: PRNGKeyArray, paths: int, resample: bool, uncertain: bool
 ) -> Float[Array, "*batch path horizon"]:

@@ -2,7 +2,8 @@
 
 Orders are run-time masks, so one program serves them all. A fixed number of lanes evaluate their
 likelihoods together, but each is at its own step of its own model, and takes the next series from a
-queue as soon as it has finished one. A hard series therefore holds up no other.
+queue as soon as it has finished one. A hard series therefore holds up no other. On a GPU every series
+has a lane of its own.
 """
 
 import math
@@ -15,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmort.numerics.descent import MAX_EVALUATIONS, Descent, descend, start_descent
+from jaxmort.runtime.plan import on_gpu
 from jaxmort.series.kalman import Angles, Sample, loss_and_gradient
 from jaxmort.series.polynomials import MAX_ORDER, ROOT_MARGIN, to_partials
 from jaxmort.series.process import criteria
@@ -71,7 +73,7 @@ def free_angles(model: Int[Array, "3 *lane"]) -> Bool[Array, "10 *lane"]:
 def search(sample: Sample, task: Task, used: Int[Array, ""]) -> Choice:
     """The best fit to each of the first `used` series."""
     size, dtype = len(sample.size), sample.values.dtype
-    width = min(LANES, size)
+    width = size if on_gpu() else min(LANES, size)
 
     def take(tree: Any, item: Array) -> Any:
         return jax.tree.map(lambda x: jnp.take(x, item, -1, mode="clip"), tree)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxmort.messages import unknown
-from jaxmort.series.chunks import fit_in_chunks
+from jaxmort.series.batched_fit import fit_in_chunks
 from jaxmort.series.estimate import estimate, request
 from jaxmort.series.observed import as_flags, as_series
 from jaxmort.series.polynomials import MAX_DIFFERENCES, MAX_ORDER

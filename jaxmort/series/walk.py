@@ -2,17 +2,16 @@
 
 import math
 from dataclasses import field
-from functools import partial
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmort.messages import InputError
 from jaxmort.numerics.batching import own_axes
 from jaxmort.numerics.linalg import correlation_root
+from jaxmort.runtime.compiler import compiled
 from jaxmort.series.observed import Series, as_series, ends, links, rounding, safe_sqrt, value_at
 from jaxmort.series.process import Process, criteria, fitted
 
@@ -26,7 +25,7 @@ def random_walk(series: Any, *, drift: bool = True) -> Process:
     return _walk(as_series(series), bool(drift))
 
 
-@partial(jax.jit, static_argnums=1)
+@compiled
 def _walk(series: Series, drift: bool) -> Process:
     linked, before, after, gap = links(series)
     span = jnp.maximum((linked * gap).sum(-1), 1)
@@ -88,7 +87,7 @@ def multivariate_walk(series: Any, *, drift: bool = True) -> MultivariateWalk:
     return _multivariate(series, bool(drift))
 
 
-@partial(jax.jit, static_argnums=1)
+@compiled
 def _multivariate(series: Float[Array, "*batch series time"], drift: bool) -> MultivariateWalk:
     series = jnp.where(jnp.isnan(series).any(-2, keepdims=True), jnp.nan, series)
     margins, size = _walk(series, drift), series.shape[-2]

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxmort.checks import checked_seed, whole_number
 from jaxmort.messages import InputError, unknown
-from jaxmort.runtime.digest import digest
+from jaxmort.runtime.jaxprs import digest
 from jaxmort.sweeps.scenarios import Columns, Scenarios
 
 METHODS = ("random", "sobol")

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import jaxmort
+from jaxmort._source import source_digest
 from jaxmort.messages import InputError, listing, note
 from jaxmort.output import TEMPORARY, atomically
 from jaxmort.sweeps.job import Job
@@ -127,7 +128,12 @@ class Folder:
             "format_version": FORMAT_VERSION,
             "rows": self.job.scenarios.size,
             "part_size": part_size,
-            "written_by": {"jaxmort": jaxmort.__version__, "jax": jax.__version__},
+            "written_by": {
+                "jaxmort": jaxmort.__version__,
+                "jax": jax.__version__,
+                "source": source_digest(),
+                "plan": self.job.program.plan,
+            },
             "fingerprint": self.job.fingerprint(),
         }
 
@@ -145,7 +151,7 @@ class Folder:
             raise InputError(
                 f"{self.path / MANIFEST} is damaged. Choose another folder, or overwrite=True."
             ) from None
-        # Another version of jaxmort or JAX traces the same function differently; then its rows decide.
+        # Another jaxmort, JAX or device traces the same function differently; then its rows decide.
         if differing and not (differing == ["function"] and updated and self._rows_agree(part_size)):
             raise InputError(
                 f"{self.path} holds a different job, with {_WHAT_DIFFERS[differing[0]]}. "

@@ -3,6 +3,7 @@
 import inspect
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,16 +16,21 @@ from jaxmort.numerics.batching import item_of
 from jaxmort.numerics.status import LABELS
 from jaxmort.runtime.program import Program
 from jaxmort.sweeps import result_columns
-from jaxmort.sweeps.scenarios import Columns, Scenarios
+from jaxmort.sweeps.scenarios import Choices, Columns, Scenarios
 
 _STATUS = pd.CategoricalDtype(LABELS)
 
 
 class Job:
-    """`fn(**scenario)` for every scenario. Building it traces `fn`, but compiles and computes nothing."""
+    """`fn(**scenario)` for every scenario. Building it may trace `fn`, but compiles and computes nothing."""
 
     def __init__(
-        self, fn: Callable[..., Any], scenarios: Scenarios, device: Any, precision: str | None
+        self,
+        fn: Callable[..., Any],
+        scenarios: Scenarios,
+        device: Any,
+        precision: str | None,
+        chunk_size: int | None = None,
     ) -> None:
         _check_call(fn, scenarios.names)
         self.scenarios, self.choices = scenarios, scenarios.choices()
@@ -32,16 +38,16 @@ class Job:
         self._labels = {name: pd.CategoricalDtype(labels) for name, labels in named.items()} | {
             "status": _STATUS
         }
-
-        def one(values: dict[str, jax.Array]) -> dict[str, Any]:
-            curves = {name: _chosen(choice.stacked, values[name]) for name, choice in self.choices.items()}
-            return OrderedDict(
-                result_columns.named(result_columns.ordered(fn(**(values | curves))), scenarios.names)
-            )
-
         example = scenarios.take(0, 1)
         try:
-            self.program = Program(one, example, device=device, precision=precision)
+            self.program = Program(
+                partial(_row, fn, scenarios.names, self.choices),
+                example,
+                scenarios.size,
+                device=device,
+                precision=precision,
+                chunk_size=chunk_size,
+            )
         except (
             jax.errors.ConcretizationTypeError,
             jax.errors.TracerArrayConversionError,
@@ -67,9 +73,7 @@ class Job:
                 waiting.append((start, self.scenarios.take(start, min(start + size, self.scenarios.size))))
                 yield waiting[-1][1]
 
-        # A small sweep gets the same compilation as a large one, unless chunks larger than it were asked for.
-        capacity = min(size, max(self.scenarios.size, self.program.chunk_size))
-        for results in self.program.run(inputs(), capacity):
+        for results in self.program.run(inputs()):
             start, values = waiting.popleft()
             yield start, result_columns.columns(values, results)
 
@@ -94,6 +98,13 @@ class Job:
             "precision": self.program.precision,
             "function": self.program.fingerprint(),
         }
+
+
+def _row(
+    fn: Callable[..., Any], names: tuple[str, ...], choices: dict[str, Choices], values: dict[str, jax.Array]
+) -> dict[str, Any]:
+    curves = {name: _chosen(choice.stacked, values[name]) for name, choice in choices.items()}
+    return OrderedDict(result_columns.named(result_columns.ordered(fn(**(values | curves))), names))
 
 
 def _chosen(stacked: Any, number: jax.Array) -> Any:

@@ -15,7 +15,7 @@ import pandas as pd
 from jaxmort.messages import InputError, listing
 from jaxmort.numerics.batching import batch_shape
 from jaxmort.readers.scenario_file import read_scenario_file
-from jaxmort.runtime.digest import digest
+from jaxmort.runtime.jaxprs import digest
 
 Columns = dict[str, np.ndarray]
 

@@ -68,7 +68,7 @@ def sweep(
         chosen = grid(**axes)
     else:
         chosen = as_scenarios(scenarios) * grid(**axes) if axes else as_scenarios(scenarios)
-    job = cluster.together(lambda: Job(fn, chosen, device, precision))
+    job = cluster.together(lambda: Job(fn, chosen, device, precision, chunk_size))
     size = _agreed_chunk_size(job, chunk_size)
     reductions = _checked_reductions(job, reduce)
 
@@ -87,7 +87,7 @@ def sweep(
 
 
 def _agreed_chunk_size(job: Job, asked: int | None) -> int:
-    size = asked or job.program.chunk_size
+    size = job.program.chunk_size
     if cluster.position()[1] > 1:
         sizes, fingerprints = zip(*cluster.gather((size, job.fingerprint())), strict=True)
         if any(fingerprint != fingerprints[0] for fingerprint in fingerprints):

@@ -85,7 +85,7 @@ def age_patterns(data: Mortality, *, fit_ages: Iterable[int] = range(40, 90)) ->
     rates, deaths = cells[:, present_tables(data)]
     if grouped.deaths is None:
         note("With no counts, the Gompertz slope is weighted by the life table's deaths.")
-        deaths = map_items(lambda m: life_table(m, widths=grouped.widths[closed]).dx, rates)
+        deaths = map_items(lambda m, widths=grouped.widths[closed]: life_table(m, widths=widths).dx, rates)
     slope = _weighted_slope((grouped.ages + grouped.widths / 2)[closed], rates, deaths)
     fitted = with_status(frame[["population", "sex", "year"]], np.isnan(slope) * Status.NO_DATA, "slope")
     status = frame["status"].where(frame["status"] != LABELS[Status.OK], fitted["status"])

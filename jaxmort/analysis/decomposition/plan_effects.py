@@ -1,10 +1,9 @@
 """The effects of a plan's steps, added up by item and age group, and their Poisson intervals."""
 
 import warnings
-from functools import lru_cache
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -14,7 +13,7 @@ from jaxmort.checks import checked_level, checked_seed, whole_number
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.effects import GapEffects, gap_effects
 from jaxmort.messages import Note, note
-from jaxmort.runtime.program import map_items
+from jaxmort.runtime.program import Lanes, map_items
 
 Tables = Float[np.ndarray, "step 4 age"]
 Positions = Int[np.ndarray, " group"]
@@ -24,20 +23,12 @@ _MOST_CELLS = 2**23
 
 
 def step_effects(tables: Tables, widths: Float[np.ndarray, " age"]) -> GapEffects:
-    """`gap_effects` on all devices, compiled once for any number of steps."""
-    count = len(tables)
-    padded = np.pad(tables, ((0, -count % _STEPS_IN_A_BLOCK), (0, 0), (0, 0)), mode="edge")
-    effects = map_items(_of_block(tuple(widths)), padded.reshape(-1, _STEPS_IN_A_BLOCK, *tables.shape[1:]))
-    return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:])[:count], effects)
+    """`gap_effects` on all devices."""
+    return map_items(partial(_of_block, tuple(widths.tolist())), tables, lanes=Lanes(_STEPS_IN_A_BLOCK))
 
 
-@lru_cache(maxsize=16)
-def _of_block(widths: tuple[float, ...]) -> Any:
-    # The kernel fills the vector lanes itself, so blocks are taken in turn, not vectorised again.
-    effects = jax.custom_batching.sequential_vmap(
-        lambda block: gap_effects(*block.swapaxes(0, 1), widths=widths)
-    )
-    return jax.jit(effects)
+def _of_block(widths: tuple[float, ...], tables: Any, used: Any) -> GapEffects:
+    return gap_effects(*tables.swapaxes(0, 1), widths=widths)
 
 
 def added(values: Any, first: Int[np.ndarray, " item"], groups: Positions) -> Any:

@@ -17,6 +17,7 @@ from jaxmort.models.ratio.apc_inference import Peak
 from jaxmort.models.ratio.apc_surface import RatioSurface
 from jaxmort.numerics.mixing import Diagnostics, diagnose
 from jaxmort.numerics.sampling import Chains, to_arviz
+from jaxmort.runtime.compiler import compiled
 from jaxmort.series.process import Process
 from jaxmort.series.selection import auto_arima
 
@@ -24,9 +25,9 @@ EFFECTS = ("age", "period", "cohort")
 TERMS = ("intercept", *EFFECTS, "gamma", "omega", "gamma_intercept", "omega_intercept", "centred_intercept")
 COLUMNS = ("term", "index", "mean", "lower", "upper", "r_hat", "ess", "divergences", "forecast")
 
-_reported = jax.jit(jax.vmap(RatioSurface.reported, in_axes=(None, 0)))
-_expected = jax.jit(RatioSurface.expected)
-_masks = jax.jit(lambda surface: (dict(zip(EFFECTS, surface.seen(), strict=True)), surface.free()))
+_reported = compiled(lambda surface, vectors: jax.vmap(surface.reported)(vectors))
+_expected = compiled(RatioSurface.expected)
+_masks = compiled(lambda surface: (dict(zip(EFFECTS, surface.seen(), strict=True)), surface.free()))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -1,7 +1,7 @@
 """Fitting a model to many windows of the data: what a fit and a back-test share."""
 
 import dataclasses
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -19,7 +19,7 @@ from jaxmort.models.e0_protocol import ExpectancyModel
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.window import Window
 from jaxmort.numerics.status import Status
-from jaxmort.runtime.program import map_items
+from jaxmort.runtime.program import side_by_side
 
 Tree = TypeVar("Tree")
 
@@ -160,7 +160,7 @@ class Source:
             refuse(alone, Status.NO_DATA, "no other population has these years. Give a benchmark.")
         if not (usable := status == Status.OK).any():
             return Fitted(batch, status, None, problems, {})
-        estimate = model.fit(rows_of(batch, usable), map_items)
+        estimate = side_by_side(partial(model.fit, rows_of(batch, usable)))
         estimate = rows_of(estimate, (np.cumsum(usable) - 1).clip(0))
         status = np.where(usable, estimate.status, status)
         remarks = {text: places(where & (status == 0)) for text, where in (estimate.remarks or {}).items()}

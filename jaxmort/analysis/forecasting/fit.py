@@ -8,8 +8,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Bool, Int
-from scipy.special import gammaln, xlogy
 
 from jaxmort.analysis.forecasting import archive
 from jaxmort.analysis.forecasting.estimation import (
@@ -114,7 +114,7 @@ class Fit(eqx.Module):
             if (deaths := self.windows.deaths) is None:
                 loglik, free = -cells / 2 * (np.log(2 * np.pi * deviance / cells) + 1), parameters + 1
             else:
-                saturated = xlogy(deaths, deaths) - deaths - gammaln(deaths + 1)
+                saturated = scipy.special.xlogy(deaths, deaths) - deaths - scipy.special.gammaln(deaths + 1)
                 loglik, free = np.sum(saturated, axis=(2, 3), where=used) - deviance / 2, parameters
             bic = free * np.log(cells) - 2 * loglik
         first = self._years()[np.arange(len(ok)), np.argmax(self.windows.present, axis=1)]
@@ -244,5 +244,5 @@ class Fit(eqx.Module):
         if window.deaths is None:
             return window.log_rates - log_rates
         expected = np.where(window.exposures > 0, window.exposures * np.exp(log_rates), 1)
-        halves = xlogy(window.deaths, window.deaths / expected) - window.deaths + expected
+        halves = scipy.special.xlogy(window.deaths, window.deaths / expected) - window.deaths + expected
         return np.sign(window.deaths - expected) * np.sqrt(2 * np.maximum(halves, 0))

@@ -16,6 +16,7 @@ from jaxmort.models.paths import Draw, Sampler
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.terms import Factors
 from jaxmort.numerics.lookup import Lookup
+from jaxmort.runtime.blocks import each
 
 _DEVIATIONS = 7
 
@@ -45,7 +46,7 @@ class Row(NamedTuple):
 
 
 def of_window(
-    estimate: Estimate, model: Model, settings: Settings, measure: Measure
+    model: Model, settings: Settings, measure: Measure, estimate: Estimate
 ) -> tuple[Array, Common | None]:
     """The measure of the central forecast, and what paths need if there are to be any."""
     steps = settings.steps + measure.beyond()
@@ -59,7 +60,7 @@ def of_window(
     )
 
 
-def of_row(row: Row, measure: Measure, paths: int, span: int) -> Float[Array, "series step ... path"]:
+def of_row(measure: Measure, paths: int, span: int, row: Row) -> Float[Array, "series step ... path"]:
     """The measure of each path over `span` steps. From tables, it is NaN where they cannot give it."""
     sampler, jump_off, tables = row.common
     stream, first_path, first_step = row.numbers[2:]
@@ -82,9 +83,7 @@ def of_row(row: Row, measure: Measure, paths: int, span: int) -> Float[Array, "s
         )
 
     if tables is None:
-        values = jnp.moveaxis(
-            jax.lax.map(direct, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), draws)), 0, -1
-        )
+        values = jnp.moveaxis(each(direct, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), draws)), 0, -1)
     else:
         values = jax.vmap(Lookup.__call__)(tables, wanted(draws.indices))
     return measure.series(values[None])[0]

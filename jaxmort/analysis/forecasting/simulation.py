@@ -1,9 +1,8 @@
 """Central forecasts and the quantiles of simulated ones, for a batch of estimates, in bounded memory."""
 
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,11 +15,11 @@ from jaxmort.models.e0_protocol import Prediction, Settings
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.numerics.status import Status
 from jaxmort.runtime.memory import check_memory
-from jaxmort.runtime.program import kept_program
+from jaxmort.runtime.program import Program
 
 HELD_BYTES = 2**27
 """The simulated values that are held at once. Quantiles of more take several passes over the same paths."""
-CHUNK_BYTES = 2**21
+CHUNK_BYTES = 2**20
 _PILOT = 400
 
 
@@ -34,10 +33,17 @@ class Simulation:
         self._streams = np.array([zlib.crc32(name.encode()) for name in names], np.uint32)
         # A period's value at the jump-off is certain, and a cohort's is not.
         self._certain = int(not measure.cohort)
+        self._width = 16 if measure.start is None else 128
+        self._each = -(-settings.paths // self._width)
         shaping = settings._replace(paths=min(settings.paths, 1), level=0, seed=0)
-        chunks = _run(of_window, (model, shaping, measure), partial(rows_of, estimate), len(names), 2**18)
-        central, self._common = jax.tree.map(lambda *x: np.concatenate(x), *(values for _, values in chunks))
-        self.central = measure.series(central)
+        take, count = partial(rows_of, estimate), len(names)
+        windows = Program(partial(of_window, model, shaping, measure), estimate, count, chunk_bytes=2**17)
+        if settings.paths and not windows.executable().done():  # The two programs compile side by side.
+            self._hold(*windows.blank(1))
+            self._program(self._common.for_rows(tabled=True), self._span()).executable()
+        self._hold(
+            *jax.tree.map(lambda *x: np.concatenate(x), *(part for _, part in windows.stream(take, count)))
+        )
 
     def predict(self) -> Prediction:
         """The central forecast from the jump-off on, with the quantiles of the paths."""
@@ -45,9 +51,8 @@ class Simulation:
         bounds = np.full((2, *central.shape), np.nan)
         if paths:
             bounds[:, :, :, :certain] = central[:, :, :certain]
-            steps, step_bytes = central.shape[2] - certain, paths * central[0, :, 0].nbytes
-            check_memory(paths, 2 * step_bytes, "Ask for fewer paths.")
-            span = min(steps, max(HELD_BYTES // step_bytes, 1))
+            check_memory(paths, 2 * paths * central[0, :, 0].nbytes, "Ask for fewer paths.")
+            steps, span = central.shape[2] - certain, self._span()
             held = np.empty((central.shape[1], span, *central.shape[3:], paths))
             for start in np.minimum(np.arange(0, steps, span), steps - span):
                 for item, path, values in self._blocks(start, span):
@@ -67,10 +72,28 @@ class Simulation:
             start = np.repeat(self.central[item : item + 1, :, : self._certain], len(values), axis=0)
             yield item, path, np.concatenate([start, values], axis=2)
 
+    def _hold(self, central: np.ndarray, common: Common) -> None:
+        self.central, self._common = self.measure.series(central), common
+
+    def _span(self) -> int:
+        """The steps whose paths are held at once."""
+        fitting = HELD_BYTES // (self.settings.paths * self.central[0, :, 0].nbytes)
+        return min(self.central.shape[2] - self._certain, max(fitting, 1))
+
+    def _program(self, common: Common, span: int, count: int | None = None) -> Program:
+        fn, example = (
+            partial(of_row, self.measure, self._width, span),
+            Row(common, np.zeros((1, 5), np.uint32)),
+        )
+        return Program(fn, example, count or self._each * len(self._streams), chunk_bytes=CHUNK_BYTES)
+
     def _blocks(self, start: int, span: int) -> Iterator[tuple[int, int, np.ndarray]]:
-        paths, seed = self.settings.paths, divmod(self.settings.seed, 2**32)
-        width = 16 if self.measure.start is None else 128
-        each, static = -(-paths // width), (self.measure, width, span)
+        paths, seed, width, each = (
+            self.settings.paths,
+            divmod(self.settings.seed, 2**32),
+            self._width,
+            self._each,
+        )
         quick, untabled = self._common.for_rows(tabled=True), self._common.for_rows(tabled=False)
 
         def take(common: Common, rows: np.ndarray) -> Row:
@@ -79,11 +102,13 @@ class Simulation:
             return Row(rows_of(common, item), np.stack(numbers, axis=1).astype(np.uint32))
 
         def directly(rows: np.ndarray) -> np.ndarray:
-            chunks = _run(of_row, static, lambda i: take(untabled, rows[i]), len(rows), CHUNK_BYTES)
+            chunks = self._program(untabled, span, len(rows)).stream(
+                lambda i: take(untabled, rows[i]), len(rows)
+            )
             return np.concatenate([values for _, values in chunks])
 
-        for rows, values in _run(
-            of_row, static, partial(take, quick), each * len(self._streams), CHUNK_BYTES
+        for rows, values in self._program(quick, span).stream(
+            partial(take, quick), each * len(self._streams)
         ):
             if quick.tables is not None and np.isnan(values.max()):
                 failed = np.isnan(values).any(axis=(1, 2, 3))
@@ -118,21 +143,3 @@ def interval(values: Float[np.ndarray, "... path"], level: float) -> Float[np.nd
         pairs[1] *= -1
     ends = np.where(np.isnan(rows.max(axis=1)), np.nan, pairs[..., 0] + weight * np.diff(pairs)[..., 0])
     return ends.reshape(2, *values.shape[:-1])
-
-
-def _run(
-    fn: Callable[..., Any],
-    static: tuple[Any, ...],
-    take: Callable[[np.ndarray], Any],
-    count: int,
-    chunk_bytes: int,
-) -> Iterator[tuple[np.ndarray, Any]]:
-    """Each chunk's row numbers, and `fn(row, *static)` of the rows that `take` gives for them."""
-    program = kept_program(fn, take(np.arange(1)), *static)
-    size = len(program.devices) * program.block
-    size *= max(chunk_bytes // (size * program.row_bytes), 1)
-
-    def chunks() -> Iterator[np.ndarray]:
-        return (np.arange(first, min(first + size, count)) for first in range(0, count, size))
-
-    return zip(chunks(), program.run(map(take, chunks()), size), strict=True)

@@ -1,6 +1,7 @@
 """Curves fitted to every population and year, and the zeniths of the gaps that they imply."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,15 +12,17 @@ from jaxtyping import Bool, Float, Int
 from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
 from jaxmort.checks import checked_fit_ages
 from jaxmort.data.mortality import Mortality
-from jaxmort.gap.stationary import Zenith, zenith
+from jaxmort.gap.stationary import Zenith
 from jaxmort.gap.surfaces import CoherentSurface
-from jaxmort.gap.theorem import HYPOTHESES, Unimodality, check_unimodality
+from jaxmort.gap.theorem import HYPOTHESES, Unimodality, zenith_and_check
 from jaxmort.gap.theta import SexGap, sex_gap
 from jaxmort.laws.fit import LAWS, fit_law
 from jaxmort.laws.graduated import BLEND_FROM, BLEND_TO, graduate
 from jaxmort.laws.schedule import DEFAULT_OMEGA, Law, Schedule, checked_age, checked_omega
 from jaxmort.messages import InputError, note, runs, unknown
-from jaxmort.runtime.program import map_items
+from jaxmort.numerics.arrays import floats
+from jaxmort.numerics.batching import over_batch
+from jaxmort.runtime.program import map_items, side_by_side
 
 CURVES = (*LAWS, "graduated")
 ADULT_AGES = range(20, 101)
@@ -93,7 +96,7 @@ def zeniths(
     first = float(checked(data).ages[0] if age is None else age)
     checked_age(first, checked_omega(omega))
     fitted, fit_status = _curves(data, curve, fit_ages)
-    peak, now, check = implied(fitted, first, omega)
+    (peak, check), now = implied(fitted, first, omega)
     holds = [getattr(check, name).holds for name in HYPOTHESES]
     frame = fitted.labels[["population", "year"]].assign(
         a_max=peak.a_max, theta_max=peak.theta_max, theorem_applies=check.theorem_applies, modes=check.modes
@@ -107,14 +110,23 @@ def zeniths(
     )
 
 
-def implied(fitted: Curves, age: float, omega: float) -> tuple[Zenith, SexGap, Unimodality]:
-    """For each pair of curves under rho = 1: the zenith, the gap at t = 0, and the theorem check."""
+def implied(fitted: Curves, age: float, omega: float) -> tuple[tuple[Zenith, Unimodality], SexGap]:
+    """For each pair of curves: the zenith with the theorem check, and the gap as fitted."""
+    searched, gap = (partial(of_curves, fn, float(age), float(omega)) for fn in (zenith_and_check, gap_after))
+    pair, falls = (fitted.female, fitted.male), np.zeros(len(fitted.labels))
+    return side_by_side(lambda each: (each(searched, *pair), each(gap, *pair, falls)))
 
-    def one(female: Schedule, male: Schedule) -> tuple[Zenith, SexGap, Unimodality]:
-        surface = CoherentSurface(female, male, rho=1.0, omega=float(omega))
-        return zenith(surface, age=age), sex_gap(surface, age=age), check_unimodality(surface, age=age)
 
-    return map_items(one, fitted.female, fitted.male)
+def of_curves(
+    fn: Callable[..., Any], age: float, omega: float, female: Schedule, male: Schedule, *others: Any
+) -> Any:
+    """`fn(surface, age, *others)` for one pair of curves. The surface's time is the fall in log rates."""
+    return over_batch(fn, CoherentSurface(female, male, rho=1.0, omega=omega), floats(age), *others)
+
+
+def gap_after(surface: CoherentSurface, age: Any, fall: Any) -> SexGap:
+    """`sex_gap` in the form that `of_curves` takes."""
+    return sex_gap(surface, fall, age=age)
 
 
 def _curves(

@@ -1,11 +1,13 @@
 """Life tables, the observed gap and dispersion, for every population and year."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmort.analysis.observed.table_rates import SOURCES, by_cohort, table_rates
 from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
@@ -51,7 +53,7 @@ def life_tables(
         if (here := present[:, s]).any():
             options = {"widths": data.widths, "first_age": data.ages[0], "method": method, "sex": sex}
             columns[:, :, s][:, here] = map_items(
-                lambda m, o=options: life_table(m, radix=radix, **o), rates[:, s][here]
+                partial(life_table, radix=radix, **options), rates[:, s][here]
             )
     table, source, ages = LifeTable(*columns[:, present]), source[present], data.ages
     if shorten:
@@ -80,12 +82,8 @@ def gaps(data: Mortality, *, method: str = "constant", age: int | None = None) -
     rates, source = table_rates(data, method)
     start = age_position(data, age)
     both = by_item(rates, data.present)[..., start:]
-
-    def expectancies(pair: Any) -> list[Any]:
-        options = {"widths": data.widths[start:], "first_age": data.ages[start], "method": method}
-        return [life_expectancy(m, sex=sex, **options) for m, sex in zip(pair, data.sexes, strict=True)]
-
-    female, male = map_items(expectancies, both)
+    options = {"widths": data.widths[start:], "first_age": data.ages[start], "method": method}
+    female, male = map_items(partial(_expectancies, data.sexes, options), both).T
     pooled = (by_item(source, data.present) == SOURCES.index("pooled")).any(axis=1)
     pooled_from = pd.Series(data.ages[pooled.argmax(axis=-1)], dtype="Int64").where(pooled.any(axis=-1))
     frame = labels(data, data.present).assign(
@@ -119,6 +117,14 @@ def age_position(data: Mortality, age: int | None) -> int:
         return 0
     check_starts([whole_number("age", age, 0)], data.ages)
     return int(np.searchsorted(data.ages, age))
+
+
+def _expectancies(
+    sexes: tuple[str, ...], options: dict[str, Any], pair: Float[Array, "2 age"]
+) -> Float[Array, " 2"]:
+    if options["method"] == "constant":  # Its rule is the same for both sexes, and so is compiled once.
+        return life_expectancy(pair, **options)
+    return jnp.stack([life_expectancy(m, sex=sex, **options) for m, sex in zip(pair, sexes, strict=True)])
 
 
 def _status(

@@ -11,7 +11,6 @@ from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.laws import old_age
 from jaxmort.lifetable.separation import METHODS
 from jaxmort.messages import InputError, note, unknown
-from jaxmort.numerics.arrays import floats
 from jaxmort.runtime.program import map_items
 
 SOURCES = ("observed", "pooled", "kannisto")
@@ -82,7 +81,7 @@ def _smooth(data: Mortality, rates: Cells, source: np.ndarray) -> None:
             "HMD's smoothing of old ages needs deaths and exposures by single age from 80, so it is left out."
         )
         return
-    ages = floats(data.ages[old])
+    ages = data.ages[old].astype(float)
     population, year = np.nonzero(data.present)
     deaths, exposures = (cells[population, :, year][..., old] for cells in (data.deaths, data.exposures))
     # The rate of a group such as 90+ is far above the hazard at 90.5: it is neither fitted nor replaced.

@@ -4,7 +4,6 @@ import os
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +23,7 @@ from jaxmort.models.un.rate_steps import Projected, Rules, run
 from jaxmort.numerics.arrays import floats, refuse
 from jaxmort.readers.e0_targets import read_targets
 from jaxmort.readers.publishers.un_tables import Patterns
+from jaxmort.runtime.compiler import compiled
 from jaxmort.runtime.program import map_items
 
 
@@ -68,7 +68,7 @@ def project(
     wanted = read_targets(targets, data)
     note_partial_periods(data)
     smoothed = np.full(len(known), chosen.smooth)
-    starts = map_items(partial(_start_of, grid=chosen.grid), data.rates, known, averaged, smoothed)
+    starts = map_items(partial(start_of, grid=chosen.grid), data.rates, known, averaged, smoothed)
     return Projection(data, chosen, starts, wanted)
 
 
@@ -108,10 +108,7 @@ def steady_gain(data: Mortality, female: float, male: float, *, horizon: int) ->
     return pd.DataFrame(columns)
 
 
-_start_of = jax.jit(start_of, static_argnames="grid")
-
-
-@eqx.filter_jit
+@compiled
 def _project_rates(
     past: Array, e0: Array, known: Any, averaged: Any, smooth: Any, rules: Rules, grid: AgeGrid
 ) -> Projected:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,12 +22,12 @@ from jaxmort.models.un.baseline import Start, extended
 from jaxmort.models.un.rate_steps import Projected, run
 from jaxmort.numerics.status import LABELS
 from jaxmort.readers.e0_targets import Targets
+from jaxmort.runtime.blocks import each
 from jaxmort.runtime.memory import check_memory
-from jaxmort.runtime.program import kept_program
+from jaxmort.runtime.program import Lanes, Program
 from jaxmort.runtime.progress import progress_bar
 
 LANES = 256
-ROWS_AT_ONCE = 4
 """For each device: enough to keep it busy while the last population's paths are sorted."""
 
 
@@ -184,12 +184,11 @@ class Projection:
             )
             return (*by_lane, jax.tree.map(lambda x: np.broadcast_to(x, (len(rows), *x.shape)), rules))
 
-        program = kept_program(_of_row, take(np.arange(1)), self._method.grid)
-        program.block = 1  # A row is a block of lanes already.
-        size, rows, item = len(program.devices) * ROWS_AT_ONCE, -(-total // LANES), 0
-        chunks = (take(np.arange(first, min(first + size, rows))) for first in range(0, rows, size))
+        rows, item = -(-total // LANES), 0
+        fn = partial(_of_rows, self._method.grid)
+        program = Program(fn, take(np.arange(1)), rows, lanes=Lanes(1), chunk_bytes=2**23)
         with progress_bar(total, "Projecting", show=None if rows > 64 else False) as advance:
-            for results in program.run(chunks, size):
+            for _, results in program.stream(take, rows):
                 for row in zip(*results, strict=True):
                     start, stop = item, min(item + LANES, total)
                     while item < stop:
@@ -203,6 +202,6 @@ class Projection:
                     advance(stop - start)
 
 
-def _of_row(row: tuple[Any, ...], grid: AgeGrid) -> Projected:
-    # `vmap` would make it take both branches of every condition.
-    return jax.custom_batching.sequential_vmap(lambda own: run(own[0], own[1], own[2], grid))(row)
+def _of_rows(grid: AgeGrid, rows: tuple[Any, ...], used: Any) -> Projected:
+    # A row fills a CPU's lanes already, and `vmap` would make it take both branches of every condition.
+    return each(lambda row: run(row[0], row[1], row[2], grid), rows)

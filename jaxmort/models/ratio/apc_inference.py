@@ -12,6 +12,7 @@ from jaxmort.models.ratio.apc_surface import RatioSurface, Vector
 from jaxmort.numerics.damped import damped_newton
 from jaxmort.numerics.minimise import Matrix, restrict
 from jaxmort.numerics.status import Status, first_failure
+from jaxmort.runtime.compiler import compiled
 
 # Beyond this shape a skew-normal is a half-normal in all but name.
 LARGEST_SHAPE = 50.0
@@ -35,7 +36,7 @@ class Peak(NamedTuple):
     status: Int[Array, ""]
 
 
-@jax.jit
+@compiled
 def peak(surface: RatioSurface, adjusted: Bool[Any, ""]) -> Peak:
     """The highest maximum with a finite shape that three searches find; failing that, the one at the limit.
 

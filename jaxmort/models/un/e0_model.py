@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -19,6 +18,7 @@ from jaxmort.models.un.five_years import Periods, annual_weights, five_year_peri
 from jaxmort.numerics.mixing import Diagnostics, diagnose
 from jaxmort.numerics.sampling import Chains, Nuts, sample
 from jaxmort.numerics.status import Status
+from jaxmort.runtime.compiler import compiled
 
 SITES = ("world", "spread", "sd", "curve")
 _FEWEST_GAINS, _FEW_POPULATIONS, _PATHS_FOR_A_MEDIAN, _GAP_FROM = 2, 10, 2000, 1950
@@ -179,7 +179,7 @@ def _note_gains(
         )
 
 
-@partial(jax.jit, static_argnames="steps")
+@compiled
 def _simulate(
     stream: Array, start: Array, first: Array, curve: Array, sd: Array, gap: Any, steps: int
 ) -> Float[Array, "sex path step"]:

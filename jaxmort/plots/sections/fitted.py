@@ -28,7 +28,7 @@ PARAMETERS = {"alpha": ("Level, α", 3), "beta": ("Slope, β", 4), "constant": (
 def build(study: Study) -> Content:
     data, latest, where = study.data, study.latest, style.at_age(study.age)
     x = np.arange(data.ages[0], np.floor(study.omega) + 1)
-    rates = study.each_surface(lambda surface: (surface.female(x), surface.male(x)))
+    rates = study.each_surface(lambda surface, _: (surface.female(x), surface.male(x)))
     now = study.improved(np.zeros(1))
     parameters = [field.name for field in dataclasses.fields(latest.female) if field.name in PARAMETERS]
     ax = canvas()

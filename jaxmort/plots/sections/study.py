@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmort.analysis.observed.curves import CURVES, Curves, curves, implied
+from jaxmort.analysis.observed.curves import CURVES, Curves, curves, gap_after, implied, of_curves
 from jaxmort.analysis.observed.life_tables import age_position, gaps
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.stationary import Zenith
-from jaxmort.gap.surfaces import CoherentSurface
 from jaxmort.gap.theorem import Unimodality
-from jaxmort.gap.theta import SexGap, sex_gap
+from jaxmort.gap.theta import SexGap
 from jaxmort.laws.schedule import checked_age, checked_omega
 from jaxmort.lifetable.separation import METHODS
 from jaxmort.messages import InputError, runs, unknown
@@ -83,9 +82,9 @@ class Study:
         return Curves(rows.reset_index(drop=True), *jax.tree.map(lambda x: x[rows.index.to_numpy()], pair))
 
     @cached_property
-    def implied(self) -> tuple[Zenith, SexGap, Unimodality]:
-        """The zenith, the gap and the theorem check of each row of `latest`."""
-        return implied(self.latest, float(self.age), self.omega)
+    def implied(self) -> tuple[Zenith, Unimodality]:
+        """The zenith and the theorem check of each row of `latest`."""
+        return implied(self.latest, self.age, self.omega)[0]
 
     def locate(self, population: str) -> tuple[int, int, str]:
         """A population's row in `latest`, that row's year, and what to call it; or why it has none."""
@@ -98,17 +97,17 @@ class Study:
         year = int(self.latest.labels["year"][rows[0]])
         return int(rows[0]), year, dated(self.data, population, year)
 
-    def each_surface(self, fn: Callable[[CoherentSurface], Any]) -> Any:
-        """`fn` of each pair of latest curves, on a surface whose time t is the fall in log rates."""
-        return map_items(lambda *pair: fn(self._surface(*pair)), self.latest.female, self.latest.male)
+    def each_surface(self, fn: Callable[..., Any], *items: Any) -> Any:
+        """`fn(surface, age)` of each pair of latest curves, or of these `items`; see `of_curves`."""
+        return map_items(
+            partial(of_curves, fn, float(self.age), float(self.omega)), *(items or self.latest[1:])
+        )
 
     def improved(self, falls: Float[np.ndarray, " fall"]) -> SexGap:
         """The latest curves' gap, by row and fall, once all log rates have fallen by each of `falls`."""
         count = len(self.latest.labels)
         pairs = jax.tree.map(lambda x: np.repeat(x, len(falls), axis=0), self.latest[1:])
-        gap = map_items(
-            lambda pair, t: sex_gap(self._surface(*pair), t, age=self.age), pairs, np.tile(falls, count)
-        )
+        gap = self.each_surface(gap_after, *pairs, np.tile(falls, count))
         return jax.tree.map(lambda values: values.reshape(count, len(falls)), gap)
 
     def long_table(self, **columns: Any) -> pd.DataFrame:
@@ -117,9 +116,6 @@ class Study:
         labels = self.latest.labels[["population", "year"]]
         rows = labels.loc[labels.index.repeat(arrays[0][0].size)].reset_index(drop=True)
         return rows.assign(**{name: values.ravel() for name, values in zip(columns, arrays, strict=True)})
-
-    def _surface(self, female: Any, male: Any) -> CoherentSurface:
-        return CoherentSurface(female, male, rho=1.0, omega=self.omega)
 
 
 def no_result(what: str, rows: pd.DataFrame) -> str:

@@ -34,7 +34,7 @@ HOLDS, FAILS, UNJUDGED = "Holds", "Fails", "Cannot be judged"
 
 
 def build(study: Study) -> Content:
-    checks = study.implied[2]
+    checks = study.implied[1]
 
     def panel(name: str) -> Panel:
         row = study.locate(name)[0]

@@ -28,7 +28,7 @@ INTRODUCTION = (
 
 def build(study: Study) -> Content:
     peaks = study.implied[0]
-    paths = study.each_surface(lambda surface: trajectory(surface, age=study.age))
+    paths = study.each_surface(lambda surface, age: trajectory(surface, age=age))
     gap = study.improved(np.array([0, -np.log1p(-CUT)]))
     # For a lone pair of curves with no zenith, `zeniths` raises; their trajectory is still worth seeing.
     lone = len(study.curves.labels) == 1 and peaks.status[0] != Status.OK

@@ -1,4 +1,4 @@
-"""Running an iterative fit on any number of series of any length, with one compilation and all devices."""
+"""Handing any number of series, of any length, to an iterative fit that takes them a block at a time."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from jaxmort.runtime.compiler import cpu_options
+from jaxmort.runtime.compiler import QUICK, compiled, is_tracing
+from jaxmort.runtime.program import Lanes, map_items
 from jaxmort.series.observed import Series
 from jaxmort.series.process import Process
 
 # A kernel takes series (item, time), options for each item, and the number of items that are not padding.
 Kernel = Callable[[Array, Any, Array], Process]
 
-_ROWS = 512
+_LANES = Lanes(512, QUICK)
 
 
 def fit_in_chunks(kernel: Kernel, series: Series, options: Any, *, times: int = 128) -> Process:
@@ -30,10 +30,7 @@ def fit_in_chunks(kernel: Kernel, series: Series, options: Any, *, times: int = 
     the filter cancels digits.
     """
     batch = series.shape[:-1]
-    # Under `jit` even a known series has to be fitted inside the trace.
-    traced = any(
-        isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((series, options, jax.device_put(0)))
-    )
+    traced = is_tracing()  # Then even a known series has to be fitted inside the trace.
     xp: Any = jnp if traced else np
     rows = xp.asarray(series, jnp.result_type(float)).reshape(-1, series.shape[-1])
 
@@ -70,34 +67,14 @@ def in_one_batch(fn: Callable[..., Any]) -> Callable[..., Any]:
 
 @cache
 def _traceable(kernel: Kernel) -> Callable[[Array, Any], Process]:
-    return jax.jit(in_one_batch(lambda rows, options: kernel(rows, options, jnp.int32(len(rows)))))
-
-
-@cache
-def _sharded(kernel: Kernel) -> Callable[..., Process]:
-    mesh, split = Mesh(np.array(jax.local_devices()), ("devices",)), PartitionSpec("devices")
-
-    def on_device(rows: Array, options: Any, used: Array) -> Process:
-        return kernel(rows, options, used[0])
-
-    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    # XLA's older CPU emitters compile these loops in half the time.
-    return jax.jit(sharded, compiler_options=cpu_options(xla_cpu_use_fusion_emitters=False))
+    return compiled(in_one_batch(lambda rows, options: kernel(rows, options, jnp.int32(len(rows)))))
 
 
 def _on_devices(kernel: Kernel, rows: np.ndarray, options: Any, multiple: int) -> Process:
-    devices, (count, times) = jax.local_device_count(), rows.shape
+    count, times = rows.shape
     rows = np.pad(rows, ((0, 0), (0, -times % multiple)), constant_values=np.nan)
-    running = []
-    for items in np.array_split(np.arange(count), -(-count // (devices * _ROWS))):
-        # Dealt like cards, so that neighbours, which tend to be equally hard, go to different devices.
-        turn = np.arange(len(items))
-        places = turn % devices * _ROWS + turn // devices
-        source = np.full(devices * _ROWS, items[0])
-        source[places] = items
-        used = np.bincount(turn % devices, minlength=devices).astype(np.int32)
-        chunk = jax.tree.map(lambda x, source=source: x[source], (rows, options))
-        running.append((_sharded(kernel)(*chunk, used), places))
-    parts = [jax.tree.map(lambda x, places=places: np.asarray(x)[places], part) for part, places in running]
-    process = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+    # Shuffled, so that neighbours, which tend to be equally hard, go to different devices.
+    order = np.argsort(np.arange(count) % jax.local_device_count(), kind="stable")
+    process = map_items(kernel, *jax.tree.map(lambda x: x[order], (rows, options)), lanes=_LANES)
+    process = jax.tree.map(lambda x: x[np.argsort(order)], process)
     return replace(process, residuals=process.residuals[:, :times], memory=process.memory[..., :times])

@@ -1,4 +1,4 @@
-"""A digest of what a traced function computes, which is the same for equal programs in any process."""
+"""Reading a traced function: its size, its work, and a digest that is the same in any process."""
 
 import hashlib
 import re
@@ -10,6 +10,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
+_GUESSED_RUNS = {"while": 8, "cond": 0.25}
+_LAUNCH = 4
+"""What starting an operation costs, in elements."""
 
 
 def digest(*values: Any) -> str:
@@ -59,22 +62,41 @@ def _jaxpr_digest(jaxpr: Jaxpr) -> str:
 def largest_array(jaxpr: Jaxpr) -> int:
     """The most elements in any array that the program computes."""
     sizes = [getattr(v.aval, "size", 1) for equation in jaxpr.eqns for v in equation.outvars]
-    return max([1, *sizes, *map(largest_array, _inner(jaxpr))])
+    return max([1, *sizes, *map(largest_array, _inner(*jaxpr.eqns))])
+
+
+@lru_cache(maxsize=1024)
+def work(jaxpr: Jaxpr) -> tuple[float, int]:
+    """Roughly the elements that a run computes, and the operations in the program."""
+    elements, operations = 0.0, 0
+    for equation in jaxpr.eqns:
+        steps = _GUESSED_RUNS.get(equation.primitive.name) or equation.params.get("length", 1)
+        size = max([1, *(getattr(v.aval, "size", 1) for v in (*equation.invars[:1], *equation.outvars))])
+        inner = list(map(work, _inner(equation))) or [(size + _LAUNCH, 1)]
+        elements += steps * sum(one[0] for one in inner)
+        operations += sum(one[1] for one in inner)
+    return elements, operations
+
+
+def repetition(jaxpr: Jaxpr) -> float:
+    """The elements that an average operation computes. Compiling takes time by the operation."""
+    elements, operations = work(jaxpr)
+    return elements / max(operations, 1)
 
 
 @lru_cache(maxsize=1024)
 def primitives(jaxpr: Jaxpr) -> frozenset[str]:
     """The names of all operations in the program."""
     return frozenset(equation.primitive.name for equation in jaxpr.eqns).union(
-        *map(primitives, _inner(jaxpr))
+        *map(primitives, _inner(*jaxpr.eqns))
     )
 
 
-def _inner(jaxpr: Jaxpr) -> list[Jaxpr]:
-    values = jax.tree.leaves([list(equation.params.values()) for equation in jaxpr.eqns])
+def _inner(*equations: Any) -> list[Jaxpr]:
+    values = jax.tree.leaves([list(equation.params.values()) for equation in equations])
     return [
         v.jaxpr if isinstance(v, ClosedJaxpr) else v for v in values if isinstance(v, Jaxpr | ClosedJaxpr)
     ]
 
 
-JAXPR_CACHES = (_jaxpr_digest, largest_array, primitives)
+JAXPR_CACHES = (_jaxpr_digest, largest_array, work, primitives)
