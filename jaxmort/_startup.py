@@ -1,6 +1,7 @@
 """The two JAX settings that importing jaxmort changes: float64, and one CPU device per core."""
 
 import contextlib
+import functools
 import os
 import sys
 from collections.abc import Sequence
@@ -8,6 +9,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 
+@functools.cache  # Reloading jaxmort must not undo what the user has chosen since.
 def configure_jax_on_import() -> None:
     """Configure JAX now if it is loaded, and otherwise as soon as anyone imports it.
 
@@ -20,13 +22,26 @@ def configure_jax_on_import() -> None:
 
 
 def _configure(jax: ModuleType) -> None:
+    # JAX stores a plain bool, so a False that was set earlier looks like its default. Nor is having computed
+    # something a choice of float32: any earlier cell of a notebook may have.
     if "JAX_ENABLE_X64" not in os.environ:
         jax.config.update("jax_enable_x64", True)
-    forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if not forced and jax.config.jax_num_cpu_devices < 0:
+    if "JAX_NUM_CPU_DEVICES" not in os.environ and jax.config.jax_num_cpu_devices == -1:
         # JAX refuses once it has computed something; sweeps then use the devices that it already has.
         with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", _usable_cores())
+            jax.config.update("jax_num_cpu_devices", _DefaultCount(_usable_cores()))
+
+
+class _DefaultCount(int):
+    """A number of CPU devices that gives way to XLA's flag, which `numpyro.set_host_device_count` writes.
+
+    The flag may come at any time before JAX makes its devices, and JAX has no hook for that moment. But it
+    then takes its own setting only if that is `>= 0`, and otherwise the flag.
+    """
+
+    def __ge__(self, other: int) -> bool:
+        forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+        return (-1 if forced else int(self)) >= other
 
 
 def _usable_cores() -> int:
