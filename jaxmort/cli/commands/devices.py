@@ -23,7 +23,7 @@ def run(args: argparse.Namespace) -> int:
     import jax
     import pandas as pd
 
-    from jaxmort.runtime.devices import PLATFORMS, choose_devices, gpu_advice, local_devices
+    from jaxmort.runtime.devices import PLATFORMS, choose_devices, gpu_advice, local_devices, memory_advice
 
     chosen = choose_devices(args.device)
     if advice := gpu_advice():
@@ -42,6 +42,8 @@ def run(args: argparse.Namespace) -> int:
         for i, device in enumerate(local_devices(platform))
     ]
     tables.show(pd.DataFrame(rows))
+    if memory := memory_advice():
+        note(memory)
     if not advice and not local_devices("gpu"):
         note(f"JAX {jax.__version__} found no GPU, and no NVIDIA driver reports one. Sweeps use every core.")
     return 0
