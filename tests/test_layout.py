@@ -34,6 +34,7 @@ def test_imports_point_up_the_table_of_folders():
     for rank, floor in enumerate(FLOORS):
         barred = [f"jaxmort.{later}" for later in FLOORS[rank + 1 :]]
         barred += ["pandas", "pathlib"] * (0 < rank <= FLOORS.index("models"))
+        barred += ["pandas", "pyarrow"] * (floor == "runtime")
         for name in (name for name in FILES if name.startswith(f"jaxmort.{floor}")):
             assert not [module for module in IMPORTS[name] if module.startswith(tuple(barred))], name
 
@@ -43,6 +44,14 @@ def test_imports_form_no_circle():
     late = imported(ast.parse("def f():\n    from jaxmort.readers import read"))
     with pytest.raises(graphlib.CycleError):
         graphlib.TopologicalSorter(IMPORTS | {"jaxmort.data.mortality": late}).prepare()
+
+
+def test_one_file_alone_names_the_private_parts_of_jax_and_equinox():
+    private = re.compile(
+        r"jax\._src|equinox\.internal|eqx\.internal|from (jax|equinox) import .*(_src|internal)"
+    )
+    naming = [name for name, path in FILES.items() if private.search(path.read_text("utf-8"))]
+    assert naming == ["jaxmort.runtime.private"]
 
 
 def test_the_tests_mirror_the_package():

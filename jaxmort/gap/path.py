@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from jaxmort.numerics.batching import batch_shape, rows
 from jaxmort.numerics.kronrod import lobatto_kronrod
 from jaxmort.numerics.status import Status, first_failure
 from jaxmort.runtime.blocks import in_blocks
+from jaxmort.runtime.private import bounded_while_loop
 
 Cells = Float[Array, "*batch cell"]
 Batch = Float[Array, "*batch"]
@@ -139,13 +139,8 @@ def _integrate_block(integrand: Integrand, path: Path, tolerance: float) -> Inte
 
     zero = jnp.zeros_like(path.origin[0])
     nothing = Integral(jnp.zeros_like(path.origin), zero, zero, zero, zero.astype(jnp.int32))
-    # Unlike `lax.while_loop`, this one can be differentiated in reverse.
-    reached, _, result = eqxi.while_loop(
-        lambda state: (state[0] < 1).any(),
-        try_panel,
-        (zero, zero + 1, nothing),
-        max_steps=_MOST_PANELS,
-        kind="bounded",
+    reached, _, result = bounded_while_loop(
+        lambda state: (state[0] < 1).any(), try_panel, (zero, zero + 1, nothing), _MOST_PANELS
     )
     lost = (reached < 1) | (result.status == Status.NOT_FINITE.value)
     return Integral(

@@ -8,18 +8,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import pandas as pd
-import pyarrow as pa
 
+from jaxmort.checks import whole_number
 from jaxmort.messages import InputError
+from jaxmort.runtime import launchers
+from jaxmort.runtime.private import key_value_store
 
 Result = TypeVar("Result")
-# Each launcher's variables for the number of processes and this one's rank, and JAX's name for it.
-_LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "ompi"),
-    ("PMI_SIZE", "PMI_RANK", "mpi4py"),
-    ("SLURM_NTASKS", "SLURM_PROCID", "slurm"),
-)
 _FOREVER_MS = 365 * 24 * 3600 * 1000  # A dead process is noticed by its heartbeat, not by this.
 _exchanges = itertools.count()
 
@@ -36,29 +31,37 @@ def connect(
     Call it before anything is computed. Under SLURM or MPI it needs no arguments.
 
     Args:
-        coordinator: `host:port` of process 0. On a loopback address, it listens there only.
+        coordinator: `host:port` of process 0; by default JAX_COORDINATOR_ADDRESS, or else what the launcher
+            says. On a loopback address, it listens there only.
         timeout: the seconds of silence after which a process counts as dead, and the others stop.
     """
-    launcher = next(
-        (names for names in _LAUNCHERS if names[0] in os.environ and names[1] in os.environ), None
-    )
-    if launcher is not None:
-        processes = int(os.environ[launcher[0]]) if processes is None else processes
-        process_id = int(os.environ[launcher[1]]) if process_id is None else process_id
+    coordinator = coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS") or None
+    launch = launchers.detect()
+    if launch is not None:
+        processes = launch.processes if processes is None else processes
+        process_id = launch.rank if process_id is None else process_id
     elif coordinator is None or processes is None or process_id is None:
+        unlaunched = "SLURM_JOB_ID" in os.environ
         raise InputError(
-            "Outside SLURM and MPI, give the coordinator, the number of processes and the process id."
+            (
+                "In a SLURM allocation, start the program with srun; or"
+                if unlaunched
+                else "Outside SLURM and MPI,"
+            )
+            + " give the coordinator, the number of processes and the process id."
         )
-    if not 0 <= process_id < processes:
-        raise InputError(f"With {processes} processes, ids run from 0 to {processes - 1}, not {process_id}.")
-    host, _, port = (coordinator or ":0").rpartition(":")
-    if not (port.isdigit() and int(port) < 2**16) or (coordinator and not host):
+    processes = whole_number("The number of processes", processes, 1)
+    if process_id not in range(processes):
+        raise InputError(
+            f"With {processes} processes, ids run from 0 to {processes - 1}, not {process_id!r}."
+        )
+    process_id, timeout = int(process_id), whole_number("The timeout", timeout, 1)
+    host, _, port = str(coordinator).rpartition(":")
+    if coordinator and not (host and port.isdecimal() and 0 < int(port) < 2**16):
         raise InputError(f"The coordinator must be HOST:PORT, not {coordinator!r}.")
-    method = launcher[2] if launcher else "deactivate"
-    if method == "ompi" and "OMPI_MCA_orte_hnp_uri" not in os.environ:
-        method = "mpi4py"  # Open MPI 5 no longer says where its first process is.
-    if method == "mpi4py" and coordinator:
-        method = "deactivate"
+    # Always named: left to guess, JAX would also ask a cloud's metadata server.
+    method = launch.finder() if launch and not coordinator else "deactivate"
+    cards = launchers.own_cards(launch, method)
     # Sweeps use no collectives, so they open no further ports; and a scheduler's SIGTERM should end them.
     jax.config.update("jax_cpu_collectives_implementation", None)
     jax.config.update("jax_enable_preemption_service", False)
@@ -67,6 +70,7 @@ def connect(
             coordinator,
             processes,
             process_id,
+            local_device_ids=cards,
             cluster_detection_method=method,
             coordinator_bind_address=coordinator if _is_loopback(host) else None,
             heartbeat_timeout_seconds=timeout,
@@ -74,7 +78,7 @@ def connect(
     except (RuntimeError, ValueError, ImportError) as error:
         raise InputError(
             f"Could not join the other processes: {error} Connect once, before computing anything; "
-            "under MPI, install mpi4py or name the coordinator."
+            "if the coordinator was not found, name it."
         ) from error
     return process_id
 
@@ -99,27 +103,14 @@ def together(step: Callable[[], Result]) -> Result:
 
 def gather(value: Any) -> list[Any]:
     """Every process's `value`, which JSON must be able to hold."""
-    return (
-        [value]
-        if position()[1] == 1
-        else [json.loads(data) for data in _exchange(json.dumps(value).encode())]
-    )
-
-
-def gather_tables(table: pd.DataFrame) -> list[pd.DataFrame]:
-    """Every process's table."""
     if position()[1] == 1:
-        return [table]
-    return [
-        pa.ipc.deserialize_pandas(data) for data in _exchange(pa.ipc.serialize_pandas(table).to_pybytes())
-    ]
+        return [value]
+    return [json.loads(data) for data in gather_bytes(json.dumps(value).encode())]
 
 
-def _exchange(data: bytes) -> list[bytes]:
-    # The runtime's store has no public name. JAX's collectives, which have, time out on a slow process.
-    from jax._src.distributed import global_state
-
-    store: Any = global_state.client
+def gather_bytes(data: bytes) -> list[bytes]:
+    """Every process's `data`, once they are connected."""
+    store = key_value_store()
     (process, count), key = position(), f"jaxmort/{next(_exchanges)}"
     store.key_value_set_bytes(f"{key}/{process}", data)
     gathered = [store.blocking_key_value_get_bytes(f"{key}/{other}", _FOREVER_MS) for other in range(count)]

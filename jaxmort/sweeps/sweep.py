@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxmort.checks import whole_number
 from jaxmort.messages import InputError, note
@@ -114,6 +115,14 @@ def _my_share(numbers: Sequence[int]) -> Sequence[int]:
     return numbers[process::count]
 
 
+def _gather_tables(table: pd.DataFrame) -> list[pd.DataFrame]:
+    """Every process's table."""
+    if cluster.position()[1] == 1:
+        return [table]
+    gathered = cluster.gather_bytes(pa.ipc.serialize_pandas(table).to_pybytes())
+    return [pa.ipc.deserialize_pandas(data) for data in gathered]
+
+
 def _computed(
     job: Job, numbers: Sequence[int], size: int, progress: bool | None
 ) -> Iterator[tuple[int, Columns]]:
@@ -153,7 +162,7 @@ def _into_memory(job: Job, numbers: Sequence[int], size: int, progress: bool | N
                 table[name][start : start + len(values)] = values
         return job.frame(table)
 
-    shares = cluster.gather_tables(cluster.together(mine))
+    shares = _gather_tables(cluster.together(mine))
     return shares[0] if processes == 1 else pd.concat(shares).sort_index().reset_index(drop=True)
 
 
@@ -167,7 +176,7 @@ def _reduced(job: Job, frames: Iterable[pd.DataFrame], reductions: dict[str, Red
 
     cluster.together(fold)
     return {
-        name: reduction.finish(reduction.merge(pd.concat(cluster.gather_tables(partials[name]))))
+        name: reduction.finish(reduction.merge(pd.concat(_gather_tables(partials[name]))))
         for name, reduction in reductions.items()
     }
 
