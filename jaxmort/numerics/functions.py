@@ -12,6 +12,19 @@ from jaxmort.messages import InputError
 from jaxmort.numerics.batching import own_axes
 
 
+class _Call:
+    """A function without its arrays. Like a closure it equals only itself, but it can be pickled."""
+
+    def __init__(self, rest: Any) -> None:
+        self.rest = rest
+
+    def __call__(self, arrays: Any, /, *args: Any, **named: Any) -> Any:
+        return eqx.combine(arrays, self.rest)(*args, **named)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Call":
+        return self  # So that a module and its copy are pytrees of one structure.
+
+
 class UserFunction(eqx.Module):
     """Applies `fn` to each element of its first argument, so `fn` may be written for scalars or arrays."""
 
@@ -22,8 +35,8 @@ class UserFunction(eqx.Module):
         if not callable(fn):
             raise InputError(f"{name} must be a function, not {type(fn).__name__}.")
         self.arrays, rest = eqx.partition(fn, eqx.is_array)
-        # A new closure each time, so that `jit` never reuses a trace made before fn's globals changed.
-        self.call = lambda arrays, *args, **named: eqx.combine(arrays, rest)(*args, **named)
+        # A new object each time, so that `jit` never reuses a trace made before fn's globals changed.
+        self.call = _Call(rest)
 
     def __call__(self, x: Float[Array, "*shape"], *args: Any, **named: Any) -> Float[Array, "*shape"]:
         def one(element: Float[Array, ""]) -> Float[Array, ""]:

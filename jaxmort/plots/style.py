@@ -107,13 +107,16 @@ def year_axis(ax: Axes) -> None:
     ax.xaxis.set_major_formatter("{x:.0f}")
 
 
+def _rate_label(rate: float, position: int | None) -> str:
+    """Not a lambda, so that a figure can be pickled."""
+    return np.format_float_positional(rate, 3, fractional=False, trim="-")
+
+
 def rate_axis(ax: Axes) -> None:
     """A logarithmic y axis, labelled in decimals."""
     ax.set_yscale("log", nonpositive="mask")
     ax.yaxis.set_minor_locator(NullLocator())
-    ax.yaxis.set_major_formatter(
-        FuncFormatter(lambda rate, _: np.format_float_positional(rate, 3, fractional=False, trim="-"))
-    )
+    ax.yaxis.set_major_formatter(FuncFormatter(_rate_label))
 
 
 def at_age(age: float) -> str:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxmort.sweeps.scenarios import Columns, Scenarios
 
 METHODS = ("random", "sobol")
 _SOBOL_BITS = 32
+_TAILS = np.array([0.01, 0.99])
 Shares = Float[np.ndarray, " scenario"]
 
 
@@ -35,10 +37,24 @@ def draws(count: int, /, *, seed: int, method: str = "random", **distributions: 
 
 
 class _Random(Scenarios):
+    _before_pickling: Any = None
+
     def __init__(self, count: int, seed: int, quantiles: dict[str, Callable[[Shares], Any]]) -> None:
         self.size, self.seed, self.quantiles, self.names = count, seed, quantiles, tuple(quantiles)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Pickling can turn SciPy's Normal into the standard one, with no error. `take` is where we object,
+        # since an error in unpickling would hang a pool of processes.
+        return {"_before_pickling": self._tails()} | self.__dict__
+
     def take(self, start: int, stop: int) -> Columns:
+        if self._before_pickling is not None and not np.allclose(
+            self._tails(), self._before_pickling, atol=0
+        ):
+            raise InputError(
+                "Pickling changed a distribution of these draws. Use another kind, such as "
+                "scipy.stats.norm in place of scipy.stats.Normal."
+            )
         pairs = zip(self.quantiles.items(), self._shares(start, stop), strict=True)
         return {name: np.asarray(quantile(shares), float) for (name, quantile), shares in pairs}
 
@@ -46,6 +62,9 @@ class _Random(Scenarios):
         # Rounded, since a quantile function's last bits can differ between machines.
         first = [values.astype(np.float32) for values in self.take(0, min(self.size, 256)).values()]
         return digest(type(self).__name__, self.size, self.seed, self.names, first)
+
+    def _tails(self) -> list[np.ndarray]:
+        return [np.asarray(quantile(_TAILS), float) for quantile in self.quantiles.values()]
 
     def _shares(self, start: int, stop: int) -> list[Shares]:
         """Strictly between 0 and 1. Each name has its own stream, which NumPy promises never to change."""
@@ -72,7 +91,7 @@ class _Sobol(_Random):
 
 def _quantile_function(name: str, given: Any) -> Callable[[Shares], Any]:
     if quantile := getattr(given, "ppf", None) or getattr(given, "icdf", None):
-        if not np.isfinite(quantile(np.array([0.01, 0.99]))).all():
+        if not np.isfinite(quantile(_TAILS)).all():
             raise InputError(f"The distribution of {name} has no finite quantiles. Check its parameters.")
         return quantile
     try:
@@ -81,4 +100,8 @@ def _quantile_function(name: str, given: Any) -> Callable[[Shares], Any]:
         raise InputError(f"{name} must be (low, high) or a distribution, not {given!r}.") from None
     if not np.isfinite([low, high]).all():
         raise InputError(f"The range of {name} must be finite, not {given!r}.")
-    return lambda shares: low + (high - low) * shares
+    return partial(_uniform, low, high)  # Unlike a lambda, it can be pickled.
+
+
+def _uniform(low: float, high: float, shares: Shares) -> Shares:
+    return low + (high - low) * shares
