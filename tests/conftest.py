@@ -24,6 +24,7 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="jaxmort-compiled-")
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    os.environ.pop("JAXMORT_CACHE", None)  # So that jaxmort keeps its programs in that folder too.
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 

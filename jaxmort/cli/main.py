@@ -1,8 +1,10 @@
 """The `jaxmort` command: finds the subcommand, runs it, and turns its errors and notes into messages."""
 
 import argparse
+import atexit
 import contextlib
 import difflib
+import gc
 import importlib
 import os
 import pkgutil
@@ -32,6 +34,11 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
+    if (
+        arguments is None
+    ):  # The process is ours. Collecting cycles among its modules would take most of a second.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     words = _with_negative_values_joined(sys.argv[1:] if arguments is None else arguments)
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):

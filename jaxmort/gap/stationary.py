@@ -60,9 +60,9 @@ class Scan(NamedTuple):
 
 
 class Turns(NamedTuple):
-    """Some of a scan's turns by their `index` in it, where they `exist`."""
+    """Some of a scan's turns by their `place` in it, where they `exist`."""
 
-    index: Int[Array, " point"]
+    place: Int[Array, " point"]
     exists: Bool[Array, " point"]
 
 
@@ -126,7 +126,7 @@ def refine(expectancies: Expectancies, found: Scan, turns: Turns) -> Refined:
     """The stationary point before each of these times of the scan."""
 
     def one(turn: Turns) -> Refined:
-        before, after, rising = found.since[turn.index], found.times[turn.index], found.turn[turn.index] > 0
+        before, after, rising = found.since[turn.place], found.times[turn.place], found.turn[turn.place] > 0
         root = bracketed_root(
             lambda t: difference(*expectancies(t)).theta_dot,
             jnp.where(rising, before, after),
@@ -142,7 +142,7 @@ def refine(expectancies: Expectancies, found: Scan, turns: Turns) -> Refined:
 def stationary_points(found: Scan, turns: Turns, exact: Refined) -> StationaryPoints:
     """The `first_turns`, made exact."""
     values = (exact.t, exact.gap.e_female, exact.gap.theta, exact.gap.theta_ddot)
-    sign = jnp.where(turns.exists, found.turn[turns.index], 0)
+    sign = jnp.where(turns.exists, found.turn[turns.place], 0)
     return StationaryPoints(*(jnp.where(turns.exists, value, jnp.nan) for value in values), sign)  # type: ignore[call-arg]
 
 

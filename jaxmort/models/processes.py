@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxmort.models.terms import Index
+from jaxmort.runtime.program import Each
 from jaxmort.series.arfima import arfima
 from jaxmort.series.arima import autoregression
 from jaxmort.series.process import Process
@@ -27,9 +28,6 @@ PROCESSES: dict[str, Callable[[Any], Process]] = {
 }
 # The iterative fits cut known series into chunks of one shape themselves.
 _CHUNKED = ("arima", "arma", "arfima")
-
-Each = Callable[[Callable[[Any], Any], Any], Any]
-"""Maps a function over the first axis of a pytree."""
 
 
 def fit_processes(

@@ -65,7 +65,9 @@ def _first_vector(gram: Float[Array, "n n"]) -> Float[Array, " n"]:
     def square(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         return *with_trace_one(jnp.matmul(state[0], state[0], precision="highest")), state[2] + 1
 
-    power = jax.lax.while_loop(going, square, (with_trace_one(gram)[0], jnp.asarray(0.5, gram.dtype), 0))[0]
+    power = jax.lax.while_loop(
+        going, square, (with_trace_one(gram)[0], jnp.asarray(0.5, gram.dtype), jnp.int32(0))
+    )[0]
     lengths = jnp.sqrt(jnp.sum(power**2, axis=1))
     longest = jnp.argmax(lengths)
     return power[longest] / jnp.where(lengths[longest] == 0, 1, lengths[longest])

@@ -26,8 +26,9 @@ _OFF = ("off", "0", "false", "no")
 
 def cache_folder() -> Path | None:
     """Where programs are kept; None if the cache is turned off."""
-    named, of_jax = os.environ.get("JAXMORT_CACHE", ""), jax.config.jax_compilation_cache_dir
-    if named.lower() in _OFF or not jax.config.jax_enable_compilation_cache:
+    named, config = os.environ.get("JAXMORT_CACHE", ""), jax.config.values
+    of_jax = config["jax_compilation_cache_dir"]
+    if named.lower() in _OFF or not config["jax_enable_compilation_cache"]:
         return None
     if named:
         return Path(named).expanduser()
@@ -36,7 +37,7 @@ def cache_folder() -> Path | None:
 
 
 def clear_cache() -> int:
-    """Delete the compiled programs that jaxmort keeps between runs, and return how many there were."""
+    """Delete the compiled programs that jaxmort keeps between runs, and return the number of files."""
     found = entries(cache_folder())
     for path in found:
         path.unlink(missing_ok=True)

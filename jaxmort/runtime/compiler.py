@@ -3,7 +3,9 @@
 import contextlib
 import functools
 import hashlib
+import re
 import threading
+import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,11 +17,11 @@ from jax.experimental import serialize_executable
 from jax.extend.core import get_opaque_trace_state
 
 from jaxmort.runtime import keys
-from jaxmort.runtime.cache import Entry
+from jaxmort.runtime.cache import Entry, cache_folder
 from jaxmort.runtime.jaxprs import repetition
 from jaxmort.runtime.plan import asked_plan, following, plan_for
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 LITTLE_WORK = 2**17
 """Below this `repetition`, optimising takes as long as ten unoptimised runs or more."""
@@ -28,7 +30,7 @@ QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 51
 CHEAP = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 0,
-    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_cpu_parallel_codegen_split_count": 1,
 }
 FAST = {"xla_cpu_copy_insertion_use_region_analysis": True, "xla_cpu_prefer_vector_width": 512}
 
@@ -59,43 +61,58 @@ def is_tracing() -> bool:
     return bool(get_opaque_trace_state() != _NO_TRACE)
 
 
-def compiled(fn: Function) -> Function:
+def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
     """`equinox.filter_jit`, whose executables are kept between processes. Arguments go by position."""
-    within_a_trace = eqx.filter_jit(fn)
+    within_a_trace, config = eqx.filter_jit(fn), cast(Any, jax.config)
 
     @functools.wraps(fn)
-    def call(*arguments: Any) -> Any:
-        if is_tracing() or jax.config.jax_disable_jit or jax.config.jax_default_device is not None:
+    def call(*arguments: Any) -> Result:
+        if is_tracing() or config.jax_disable_jit or config.jax_default_device is not None:
             with following(asked_plan()):
                 return within_a_trace(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [x for x in leaves if eqx.is_array(x)]
         placed = {device for x in arrays if getattr(x, "committed", False) for device in x.devices()}
         devices = sorted(placed, key=lambda device: device.id) or jax.local_devices()[:1]
-        outline = tuple(_outlined(x) if eqx.is_array(x) else x for x in leaves)
+        outline, results = tuple(_outlined(x) if eqx.is_array(x) else x for x in leaves), []
 
-        def flat(*arrays: Any) -> Any:
+        def flat(*arrays: Any) -> list[Any]:
             given = iter(arrays)
-            return fn(*structure.unflatten(next(given) if eqx.is_array(x) else x for x in leaves))
+            result = fn(
+                *jax.tree.unflatten(structure, [next(given) if eqx.is_array(x) else x for x in leaves])
+            )
+            results.append(jax.tree.map(lambda _: 0, result))
+            return jax.tree.leaves(result)
 
         def lower() -> Lowered:
-            traced = jax.jit(_flattened(flat, results := [])).trace(*arrays)
+            traced = jitted(flat).trace(*arrays)
             return Lowered(
-                traced.lower(), CHEAP if repetition(traced.jaxpr.jaxpr) < LITTLE_WORK else {}, *results
+                traced.lower(), CHEAP if repetition(traced.jaxpr.jaxpr) < LITTLE_WORK else {}, results[-1]
             )
 
         with following(plan_for(devices[0])):
-            key = keys.described((fn, structure.unflatten(outline)))
-            found = executable(
-                key or (fn, structure, outline, tuple(map(type, leaves))), devices, lower
-            ).result()
-            return jax.tree.structure(found.results).unflatten(found.call(*arrays))
+            key = keys.described((fn, jax.tree.unflatten(structure, outline)))
+            found = executable(key or (fn, structure, outline, *map(type, leaves)), devices, lower).result()
+        return jax.tree.unflatten(jax.tree.structure(found.results), found.call(*arrays))
 
-    return cast(Function, call)
+    return call
 
 
-def executable(key: Hashable, devices: Sequence[Any], lower: Callable[[], Lowered]) -> Future[Executable]:
-    """It compiles on a thread of its own, so that the caller can trace another meanwhile.
+def jitted(fn: Callable[..., Any]) -> Any:
+    """`jax.jit` under a name that JAX's own persistent cache cannot know, unless ours is off.
+
+    An executable that comes from there can be stored again, but then lacks its machine code.
+    """
+
+    def program(*arguments: Any) -> Any:
+        return fn(*arguments)
+
+    program.__name__ = "jaxmort" + ("" if cache_folder() is None else f"_{uuid.uuid4().hex}")
+    return jax.jit(program)
+
+
+def executable(key: Hashable, devices: Sequence[Any], lower: Callable[[], Lowered]) -> "Pending":
+    """It is loaded or compiled on a thread of its own, so that the caller can trace another meanwhile.
 
     Args:
         key: text that says all that `lower` depends on, if that can be had. Any other key serves this process
@@ -103,27 +120,38 @@ def executable(key: Hashable, devices: Sequence[Any], lower: Callable[[], Lowere
     """
     context = f"{following.value}{keys.settings()}"
 
-    def find() -> Future[Executable]:
-        full = context + keys.surroundings(devices)
+    def start(load: bool) -> Future[Executable | None]:
         lowered = None if isinstance(key, str) else lower()
-        text = key if lowered is None else _program_key(lowered)
-        entry, found = Entry(text and f"{text}{full}"), Future[Executable]()
-        if stored := entry.read():
-            with contextlib.suppress(Exception):  # What the runtime will not load is compiled again.
-                if b"lapack_" in stored[0][0]:
-                    _load_lapack()
-                call = serialize_executable.deserialize_and_load(*stored[0], devices[0].client, devices)
-                found.set_result(Executable(call, stored[1] if lowered is None else lowered.results))
-                return found
+        text = str(key) if lowered is None else _program_key(lowered)
+        entry = Entry(text and f"{text}{context}{keys.surroundings(devices)}")
         thread = ThreadPoolExecutor(1, "jaxmort-compiler")
-        found = thread.submit(_compile, lowered or lower(), devices, entry, with_results=lowered is None)
-        thread.shutdown(wait=False)
-        return found
+        try:
+            if load and (stored := entry.read()):
+                return thread.submit(_load, stored, devices, lowered)
+            return thread.submit(_compile, lowered or lower(), devices, entry, with_results=lowered is None)
+        finally:
+            thread.shutdown(wait=False)
 
-    name = (key, context, *devices)
-    if (last := _held.get(name)) is not None and last.done() and last.exception() is not None:
-        _held.pop(name, None)  # It may have lacked memory, and go well this time.
-    return held(name, find)
+    return Pending((key, context, *devices), start)
+
+
+class Pending:
+    """An executable that is on its way. Wait for it under the settings with which it was asked for."""
+
+    def __init__(self, name: Hashable, start: Callable[[bool], Future[Executable | None]]) -> None:
+        self._name, self._start = name, start
+        self._future = held(name, lambda: start(True))
+
+    def done(self) -> bool:
+        return self._future.done()
+
+    def result(self) -> Executable:
+        while self._future.exception() is None and self._future.result() is None:
+            _held.pop(self._name, None)  # The runtime would not load the entry, which is replaced.
+            self._future = held(self._name, lambda: self._start(False))
+        if self._future.exception() is not None:
+            _held.pop(self._name, None)  # It may have lacked memory, and go well another time.
+        return self._future.result()
 
 
 def held(key: Hashable, make: Callable[[], Any]) -> Any:
@@ -145,6 +173,16 @@ def forget() -> None:
     """Let go of all that this process holds."""
     with _holding:
         _held.clear()
+
+
+def _load(stored: tuple[Any, Any], devices: Sequence[Any], lowered: Lowered | None) -> Executable | None:
+    (payload, inputs, outputs), results = stored
+    with contextlib.suppress(Exception):
+        if b"lapack_" in payload:
+            _load_lapack()
+        call = serialize_executable.deserialize_and_load(payload, inputs, outputs, devices[0].client, devices)
+        return Executable(call, results if lowered is None else lowered.results)
+    return None
 
 
 def _compile(lowered: Lowered, devices: Sequence[Any], entry: Entry, *, with_results: bool) -> Executable:
@@ -172,7 +210,7 @@ def _load_lapack() -> None:
 
 def _program_key(lowered: Lowered) -> str | None:
     """None for a program that calls back into this process."""
-    text = lowered.program.as_text()
+    text = re.sub(r"jaxmort_[0-9a-f]{32}", "", lowered.program.as_text())
     shapes = jax.tree.leaves(lowered.program.in_avals)  # The text leaves out arguments that are not used.
     return (
         None
@@ -184,12 +222,3 @@ def _program_key(lowered: Lowered) -> str | None:
 def _outlined(array: Any) -> jax.ShapeDtypeStruct:
     kind, sharding = jax.typeof(array), array.sharding if getattr(array, "committed", False) else None
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=sharding)
-
-
-def _flattened(fn: Callable[..., Any], results: list[Any]) -> Callable[..., list[Any]]:
-    def flat(*arrays: Any) -> list[Any]:
-        leaves, structure = jax.tree.flatten(fn(*arrays))
-        results.append(structure.unflatten([0] * len(leaves)))
-        return leaves
-
-    return flat

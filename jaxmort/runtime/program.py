@@ -3,7 +3,6 @@
 import contextlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -24,6 +23,8 @@ from jaxmort.runtime.tracing import PRECISIONS, dtype_of, trace, usual_precision
 
 Columns = list[np.ndarray]
 Result = TypeVar("Result")
+Each = Callable[..., Any]
+"""Maps a function over the first axis of pytrees, as `map_items` does."""
 
 
 class Lanes(NamedTuple):
@@ -109,8 +110,8 @@ class Program:
         """Zeros in the shape of so many results, from which to make later programs while this compiles."""
         return jax.tree.map(lambda x: np.zeros((count, *x.shape), x.dtype), self.results)
 
-    def executable(self) -> Future[compiler.Executable]:
-        """Start to compile, if need be."""
+    def executable(self) -> compiler.Pending:
+        """Start to load or compile it, if need be."""
         layout = self.layout
         with self._settings():
             shape = repr(layout._replace(devices=len(layout.devices)))
@@ -147,7 +148,7 @@ class Program:
         with self._settings():
             traced, whole = self._traced(self._rows)[0], (split, PartitionSpec(), split)
             spread = partial(jax.shard_map, mesh=mesh, in_specs=whole, out_specs=split, check_vma=False)
-            program = jax.jit(spread(on_device) if len(devices) > 1 else on_device).lower(
+            program = compiler.jitted(spread(on_device) if len(devices) > 1 else on_device).lower(
                 shaped((len(devices),), np.int32),
                 [shaped(x.shape, x.dtype, PartitionSpec()) for x in map(jax.typeof, self._constants())],
                 [
@@ -174,8 +175,8 @@ class Program:
 
         shares = layout.shares(count)
         try:
-            call = self.executable().result().call
             with self._settings():
+                call = self.executable().result().call
                 padded = [layout.padded(np.asarray(x, dtype_of(x)), shares) for x in columns]
                 outputs = call(shares, self._constants(), padded)
         except jax.errors.JaxRuntimeError as error:
@@ -235,8 +236,8 @@ def map_items(fn: Callable[..., Any], *items: Any, lanes: Lanes | None = None) -
     return next(program.run([items]))
 
 
-def side_by_side(work: Callable[[Callable[..., Any]], Result]) -> Result:
-    """`work(map_items)`, with its programs compiled at the same time. It must have no other effect.
+def side_by_side(work: Callable[[Each], Result]) -> Result:
+    """`work(map_items)`, with its programs loaded or compiled at the same time. It must have no other effect.
 
     A program needs only the shapes of another's results. So once one is not at hand, `work` goes on with
     zeros, to start them all, and is then done again.

@@ -22,7 +22,7 @@ from jaxmort.laws.schedule import DEFAULT_OMEGA, Law, Schedule, checked_age, che
 from jaxmort.messages import InputError, note, runs, unknown
 from jaxmort.numerics.arrays import floats
 from jaxmort.numerics.batching import over_batch
-from jaxmort.runtime.program import map_items, side_by_side
+from jaxmort.runtime.program import Each, map_items, side_by_side
 
 CURVES = (*LAWS, "graduated")
 ADULT_AGES = range(20, 101)
@@ -75,7 +75,7 @@ def law_fits(
 
 def curves(data: Mortality, curve: str = "gompertz", *, fit_ages: Iterable[int] | None = None) -> Curves:
     """Fit a law (by name) or the `"graduated"` curve to both sexes of every population and year."""
-    fitted, status = _curves(data, curve, fit_ages)
+    fitted, status = _fitting(data, curve, fit_ages)(map_items)
     return fitted._replace(labels=with_status(fitted.labels, status, f"{curve} curve"))
 
 
@@ -95,8 +95,19 @@ def zeniths(
     """
     first = float(checked(data).ages[0] if age is None else age)
     checked_age(first, checked_omega(omega))
-    fitted, fit_status = _curves(data, curve, fit_ages)
-    (peak, check), now = implied(fitted, first, omega)
+    fitting = _fitting(data, curve, fit_ages)
+
+    def work(each: Each) -> tuple[Any, ...]:
+        fitted, status = fitting(each)
+        gap = partial(of_curves, gap_after, first, float(omega))
+        return (
+            fitted,
+            status,
+            implied(fitted, first, omega, each),
+            each(gap, *fitted[1:], np.zeros(len(status))),
+        )
+
+    fitted, fit_status, (peak, check), now = side_by_side(work)
     holds = [getattr(check, name).holds for name in HYPOTHESES]
     frame = fitted.labels[["population", "year"]].assign(
         a_max=peak.a_max, theta_max=peak.theta_max, theorem_applies=check.theorem_applies, modes=check.modes
@@ -110,11 +121,9 @@ def zeniths(
     )
 
 
-def implied(fitted: Curves, age: float, omega: float) -> tuple[tuple[Zenith, Unimodality], SexGap]:
-    """For each pair of curves: the zenith with the theorem check, and the gap as fitted."""
-    searched, gap = (partial(of_curves, fn, float(age), float(omega)) for fn in (zenith_and_check, gap_after))
-    pair, falls = (fitted.female, fitted.male), np.zeros(len(fitted.labels))
-    return side_by_side(lambda each: (each(searched, *pair), each(gap, *pair, falls)))
+def implied(fitted: Curves, age: float, omega: float, each: Each = map_items) -> tuple[Zenith, Unimodality]:
+    """For each pair of curves, the zenith and the theorem check."""
+    return each(partial(of_curves, zenith_and_check, float(age), float(omega)), fitted.female, fitted.male)
 
 
 def of_curves(
@@ -129,9 +138,10 @@ def gap_after(surface: CoherentSurface, age: Any, fall: Any) -> SexGap:
     return sex_gap(surface, fall, age=age)
 
 
-def _curves(
+def _fitting(
     data: Mortality, curve: str, fit_ages: Iterable[int] | None
-) -> tuple[Curves, Int[np.ndarray, " item"]]:
+) -> Callable[[Each], tuple[Curves, Int[np.ndarray, " item"]]]:
+    """After the checks and notes, the work that gives the curves and their statuses."""
     if curve not in CURVES:
         raise unknown("curve", curve, CURVES)
     data = checked(data).both_sexes()
@@ -151,10 +161,13 @@ def _curves(
             return (schedule := graduate(x, **cells)), schedule.status
         return (fit := fit_law(curve, x, **cells)).schedule, fit.status
 
-    schedules, status = map_items(one, {name: values.reshape(-1, len(x)) for name, values in cells.items()})
-    female, male = (jax.tree.map(lambda values, sex=sex: values[sex::2], schedules) for sex in (0, 1))
-    fitted = Curves(labels(data, data.present).assign(fitted_by=_fitted_by(data)), female, male)
-    return fitted, np.where(status[0::2] != 0, status[0::2], status[1::2])
+    def fit(each: Each) -> tuple[Curves, Int[np.ndarray, " item"]]:
+        schedules, status = each(one, {name: values.reshape(-1, len(x)) for name, values in cells.items()})
+        female, male = (jax.tree.map(lambda values, sex=sex: values[sex::2], schedules) for sex in (0, 1))
+        return Curves(rows, female, male), np.where(status[0::2] != 0, status[0::2], status[1::2])
+
+    rows = labels(data, data.present).assign(fitted_by=_fitted_by(data))
+    return fit
 
 
 def _note_zeros(x: Float[np.ndarray, " age"], cells: dict[str, Float[np.ndarray, "*item age"]]) -> None:

@@ -84,7 +84,7 @@ class Study:
     @cached_property
     def implied(self) -> tuple[Zenith, Unimodality]:
         """The zenith and the theorem check of each row of `latest`."""
-        return implied(self.latest, self.age, self.omega)[0]
+        return implied(self.latest, self.age, self.omega)
 
     def locate(self, population: str) -> tuple[int, int, str]:
         """A population's row in `latest`, that row's year, and what to call it; or why it has none."""
