@@ -3,8 +3,9 @@
 import contextlib
 import functools
 import os
+import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
@@ -18,7 +19,7 @@ def configure_jax_on_import() -> None:
     if "jax" in sys.modules:
         _configure(sys.modules["jax"])
     else:
-        sys.meta_path.insert(0, _AfterJaxImport())
+        sys.meta_path.insert(0, AfterImport("jax", functools.cache(_configure)))
 
 
 def _configure(jax: ModuleType) -> None:
@@ -48,23 +49,27 @@ def _usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class _AfterJaxImport:
+class AfterImport:
+    """On `sys.meta_path`, it hands each module whose name fits the pattern to `then`, once that has run."""
+
+    def __init__(self, pattern: str, then: Callable[[ModuleType], None]) -> None:
+        self.pattern, self.then = re.compile(pattern), then
+
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        if name != "jax":
+        if not self.pattern.fullmatch(name):
             return None
-        others = (finder for finder in sys.meta_path if not isinstance(finder, _AfterJaxImport))
+        others = (finder for finder in sys.meta_path if not isinstance(finder, AfterImport))
         spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
         if spec is None or spec.loader is None:
             return spec
         execute = spec.loader.exec_module
 
-        def execute_and_configure(module: ModuleType) -> None:
+        def execute_and_hand_on(module: ModuleType) -> None:
             execute(module)
-            if self in sys.meta_path:
-                sys.meta_path.remove(self)
-                _configure(module)
+            if module.__name__ == name:  # A loader may serve other modules too.
+                self.then(module)
 
-        spec.loader.exec_module = execute_and_configure  # type: ignore[method-assign]
+        spec.loader.exec_module = execute_and_hand_on  # type: ignore[method-assign]
         return spec

@@ -20,13 +20,10 @@ def pytest_configure(config):
     if jax.__version_info__ < (0, 11):
         flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", flags)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="jaxmort-compiled-")
         config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-    os.environ.pop("JAXMORT_CACHE", None)  # So that jaxmort keeps its programs in that folder too.
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+        os.environ.update(JAXMORT_CACHE=folder.name, JAXMORT_CACHE_MB="4000")
 
 
 @pytest.fixture(scope="session")

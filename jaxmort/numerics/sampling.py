@@ -163,7 +163,7 @@ def _weak(x: Any) -> bool:
     return bool(getattr(x, "weak_type", False))
 
 
-@compiled
+@partial(compiled, long=True)
 def _continue(model: Any, sampler: Nuts, args: Any, states: Any, count: Array) -> Any:
     def on_device(args: Any, states: Any, count: Array) -> Any:
         # On a CPU in turn, since under `vmap` every chain takes as many steps as the slowest.

@@ -61,8 +61,11 @@ def is_tracing() -> bool:
     return bool(get_opaque_trace_state() != _NO_TRACE)
 
 
-def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
-    """`equinox.filter_jit`, whose executables are kept between processes. Arguments go by position."""
+def compiled(fn: Callable[..., Result], *, long: bool = False) -> Callable[..., Result]:
+    """`equinox.filter_jit`, whose executables are kept between processes. Arguments go by position.
+
+    `long` marks one whose loops take far more steps than can be seen, and which is always optimised.
+    """
     within_a_trace, config = eqx.filter_jit(fn), cast(Any, jax.config)
 
     @functools.wraps(fn)
@@ -86,9 +89,8 @@ def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
 
         def lower() -> Lowered:
             traced = jitted(flat).trace(*arrays)
-            return Lowered(
-                traced.lower(), CHEAP if repetition(traced.jaxpr.jaxpr) < LITTLE_WORK else {}, results[-1]
-            )
+            little = not long and repetition(traced.jaxpr.jaxpr) < LITTLE_WORK
+            return Lowered(traced.lower(), CHEAP if little else {}, results[-1])
 
         with following(plan_for(devices[0])):
             key = keys.described((fn, jax.tree.unflatten(structure, outline)))

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
-_GUESSED_RUNS = {"while": 8, "cond": 0.25}
+_GUESSED_RUNS = {"while": 4, "cond": 0.25}
 _LAUNCH = 4
 """What starting an operation costs, in elements."""
 

@@ -30,11 +30,11 @@ Each = Callable[..., Any]
 class Lanes(NamedTuple):
     """Marks a function that fills the vector lanes itself: `fn(block, used)`, on a CPU of `rows` rows.
 
-    The rows from `used` on are padding. `options` go to a CPU's compiler.
+    The rows from `used` on are padding. `options` go to a CPU's compiler, however small the job.
     """
 
     rows: int
-    options: dict[str, Any] = compiler.FAST
+    options: dict[str, Any] | None = None
 
 
 class Program:
@@ -79,7 +79,7 @@ class Program:
             count,
             at_once,
             chunk_bytes,
-            lanes.options if lanes else compiler.FAST,
+            lanes.options if lanes else None,
         )
         self.chunk_size = chunk_size or sizing.chunk_size(self._outline, self.plan, len(devices), chunk_bytes)
 
@@ -115,9 +115,10 @@ class Program:
         layout = self.layout
         with self._settings():
             shape = repr(layout._replace(devices=len(layout.devices)))
-            key = (
-                self._key + shape if self._key else (jaxprs.digest(self._traced(self._rows)[0].jaxpr), shape)
-            )
+            if self._key:
+                return compiler.executable(self._key + shape, layout.devices, self.lower)
+            traced = self._traced(self._rows)[0]
+            key = jaxprs.digest(traced.jaxpr if self._constants() else traced), shape
             return compiler.executable(key, layout.devices, self.lower)
 
     def lower(self) -> compiler.Lowered:
@@ -128,7 +129,7 @@ class Program:
         def on_device(
             used: jax.Array, constants: list[jax.Array], columns: list[jax.Array]
         ) -> list[jax.Array]:
-            fn = jaxpr_as_fun(traced if self._key else ClosedJaxpr(traced.jaxpr, constants))
+            fn = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants or traced.consts))
 
             def of_block(given: tuple[list[jax.Array], jax.Array]) -> list[jax.Array]:
                 rows, left = given
@@ -199,8 +200,13 @@ class Program:
         return self._lanes and self.layout.block
 
     def _constants(self) -> list[Any]:
-        """A user's arrays are arguments, so that other data compile nothing."""
-        return [] if self._key else list(self._traced(self._rows)[0].consts)
+        """A user's arrays are arguments, so that other data compile nothing, if they have this precision."""
+        constants = [] if self._key else list(self._traced(self._rows)[0].consts)
+        return (
+            []
+            if any(str(x.dtype) == "float64" != self.precision for x in map(jax.typeof, constants))
+            else constants
+        )
 
     def _traced(self, rows: int | None) -> tuple[ClosedJaxpr, Any]:
         if rows not in self._traces:

@@ -1,8 +1,9 @@
 """How a job's rows are laid out on its devices.
 
 On a CPU a function has three executables at most. With little work it runs row by row on one device,
-unoptimised, which compiles several times sooner. A few heavy rows are optimised, and shared among the cores.
-More get blocks that stay in the cache. A GPU's blocks are powers of 8 that fit the job and the free memory.
+unoptimised, which compiles several times sooner. Somewhat more work, or a few heavy rows, is optimised and
+shared among the cores. A large job gets blocks that stay in the cache. A GPU's blocks are powers of 8 that
+fit the job and the free memory.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ from jaxmort.runtime.memory import free_memory
 
 # Batched, these can hang on several CPU devices; one row at a time, they do not.
 _LAPACK = {"svd", "eig", "eigh", "qr", "geqrf", "lu", "cholesky", "triangular_solve", "schur", "hessenberg"}
-_FEW_ROWS = 16
+_FEW_ROWS, _MANY_ROWS = 16, 1024
 _LARGEST_GPU_BLOCK = 2**18
 _SCRATCH = 16
 """A bound on the arrays of the largest size that a kernel holds at once."""
@@ -107,9 +108,9 @@ def layout(
     count: int,
     at_once: int,
     chunk_bytes: int,
-    options: dict[str, Any],
+    options: dict[str, Any] | None,
 ) -> Layout:
-    """For a job of `count` rows, which come `at_once` at a time. `options` are those of a large job."""
+    """For a job of `count` rows, which come `at_once` at a time. Any `options` serve at every size."""
     if plan == "gpu":
         if outline.uses_lapack and devices[0].platform == "cpu":
             devices = devices[:1]
@@ -117,16 +118,16 @@ def layout(
         fitting = min(2**26 // outline.largest, min(map(free_memory, devices)) // 2 // row_bytes)
         block = min(step(at_once, len(devices)), _power_of_two(fitting))
         return Layout(tuple(devices[: 1 if at_once <= block else None]), block, 1, {})
-    block = outline.lanes or 1
-    if -(-count // block) * outline.work < compiler.LITTLE_WORK:
+    block, rows = outline.lanes or 1, chunk_size(outline, plan, len(devices), chunk_bytes)
+    work = -(-count // block) * outline.work if count <= _MANY_ROWS else np.inf
+    if options is None and work < compiler.LITTLE_WORK:
         rows = min(_power_of_two(2**18 // outline.row_bytes), 2**8)
         return Layout(tuple(devices[:1]), block, max(rows // block, 1), compiler.CHEAP)
-    rows = chunk_size(outline, plan, len(devices), chunk_bytes)
-    if count <= _FEW_ROWS and not outline.lanes:
+    if not outline.lanes and (count <= _FEW_ROWS or work < 4 * compiler.LITTLE_WORK):
         rows, options = min(rows, _FEW_ROWS), compiler.QUICK
     elif not (outline.lanes or outline.uses_lapack):
         block = int(np.clip(_power_of_two(2**15 // outline.largest), 4, 256))
-    return Layout(tuple(devices), block, -(-rows // (len(devices) * block)), options)
+    return Layout(tuple(devices), block, -(-rows // (len(devices) * block)), options or compiler.FAST)
 
 
 def step(count: int, devices: int) -> int:

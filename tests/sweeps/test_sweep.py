@@ -40,7 +40,7 @@ def test_rows_are_the_product_in_order_with_a_column_for_each_field(rows):
 
 
 def test_the_gap_runs_in_blocks_that_fill_the_vector_lanes():
-    assert Job(gap, jm.grid(**AXES), "cpu", None).program.block == 256
+    assert Job(gap, jm.grid(**AXES), "cpu", None).program.layout.block == 256
 
 
 def test_a_second_call_compiles_nothing_even_with_other_axes(rows, compilations):

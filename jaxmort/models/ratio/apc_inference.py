@@ -1,5 +1,6 @@
 """The skew-normal age-period-cohort model's maximum likelihood, and its posterior as a NumPyro model."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -36,7 +37,7 @@ class Peak(NamedTuple):
     status: Int[Array, ""]
 
 
-@compiled
+@partial(compiled, long=True)
 def peak(surface: RatioSurface, adjusted: Bool[Any, ""]) -> Peak:
     """The highest maximum with a finite shape that three searches find; failing that, the one at the limit.
 
