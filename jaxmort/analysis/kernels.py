@@ -226,9 +226,9 @@ def _simulate(case: Case) -> dict[str, Any]:
 @_kernel(256)
 def _project_rates(case: Case) -> dict[str, Any]:
     ages = [0, 1, *range(5, 101, 5)]
-    female = jnp.stack([_rates(0.5 + case / 4 + step / 20)[jnp.array(ages)] for step in range(4)])
+    female = jnp.stack([_rates(0.65 + case / 4 + step / 20)[jnp.array(ages)] for step in range(4)])
     rates = jnp.stack([female, 1.5 * female])
-    targets = jm.life_expectancy(jnp.stack([_rates(0.65 + case / 4), 1.5 * _rates(0.65 + case / 4)]))
+    targets = jm.life_expectancy(jnp.stack([_rates(0.8 + case / 4), 1.5 * _rates(0.8 + case / 4)]))
     return {"log_rates": jnp.log(jm.project_rates(rates, targets[:, None] + jnp.arange(3.0), ages).rates)}
 
 

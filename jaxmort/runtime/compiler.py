@@ -26,7 +26,11 @@ Result = TypeVar("Result")
 LITTLE_WORK = 2**17
 """Below this `repetition`, optimising takes as long as ten unoptimised runs or more."""
 # XLA's older emitters compile in half the time.
-QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+QUICK = {
+    "xla_cpu_parallel_codegen_split_count": 4,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
 CHEAP = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 0,

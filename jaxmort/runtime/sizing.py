@@ -1,7 +1,7 @@
 """How a job's rows are laid out on its devices.
 
-On a CPU a function has three executables at most. With little work it runs row by row on one device,
-unoptimised, which compiles several times sooner. Somewhat more work, or a few heavy rows, is optimised and
+On a CPU a function has three executables at most. With little work and data it runs row by row on one
+device, unoptimised, which compiles several times sooner. Somewhat more, or a few heavy rows, is optimised and
 shared among the cores. A large job gets blocks that stay in the cache. A GPU's blocks are powers of 8 that
 fit the job and the free memory.
 """
@@ -20,6 +20,8 @@ from jaxmort.runtime.memory import free_memory
 # Batched, these can hang on several CPU devices; one row at a time, they do not.
 _LAPACK = {"svd", "eig", "eigh", "qr", "geqrf", "lu", "cholesky", "triangular_solve", "schur", "hessenberg"}
 _FEW_ROWS, _MANY_ROWS = 16, 1024
+_LITTLE_DATA = 2**20
+"""Bytes. A solver's steps cannot be counted ahead, and on more data than this they add up."""
 _LARGEST_GPU_BLOCK = 2**18
 _SCRATCH = 16
 """A bound on the arrays of the largest size that a kernel holds at once."""
@@ -120,7 +122,7 @@ def layout(
         return Layout(tuple(devices[: 1 if at_once <= block else None]), block, 1, {})
     block, rows = outline.lanes or 1, chunk_size(outline, plan, len(devices), chunk_bytes)
     work = -(-count // block) * outline.work if count <= _MANY_ROWS else np.inf
-    if options is None and work < compiler.LITTLE_WORK:
+    if options is None and work < compiler.LITTLE_WORK and count * outline.row_bytes <= _LITTLE_DATA:
         rows = min(_power_of_two(2**18 // outline.row_bytes), 2**8)
         return Layout(tuple(devices[:1]), block, max(rows // block, 1), compiler.CHEAP)
     if not outline.lanes and (count <= _FEW_ROWS or work < 4 * compiler.LITTLE_WORK):
