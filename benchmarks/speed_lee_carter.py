@@ -20,7 +20,7 @@ from scipy.special import xlogy
 from timing import print_machine, print_ratios, timed
 
 import jaxmort as jm
-from jaxmort.analysis.forecasting.windows import prepare, windows
+from jaxmort.analysis.forecasting.preparation import prepare, windows
 from jaxmort.models.factor.lee_carter_poisson import PoissonLeeCarter
 
 POPULATIONS = "AUS AUT BEL CAN CHE DNK ESP FIN FRATNP GBRTENW IRL ITA JPN NLD NOR PRT SWE USA"

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmort.gap.path import Batch, Nodes, Path, along, common_batch, integrate, log_path, node_sums
+from jaxmort.gap.rate_path import Batch, Nodes, Path, along, common_batch, integrate, log_path, node_sums
 from jaxmort.lifetable.recurrence import through_interval
 from jaxmort.lifetable.table import checked_rates
 from jaxmort.numerics.arrays import polynomial, refuse

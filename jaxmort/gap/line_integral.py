@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmort.checks import whole_number
-from jaxmort.gap.path import (
+from jaxmort.gap.rate_path import (
     Batch,
     Cells,
     Nodes,

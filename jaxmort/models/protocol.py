@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxmort.models import paths
-from jaxmort.models.processes import fit_processes
+from jaxmort.models.index_processes import fit_processes
 from jaxmort.models.terms import Part
 from jaxmort.models.window import Window
 from jaxmort.runtime.program import Each

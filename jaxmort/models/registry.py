@@ -11,7 +11,7 @@ from jaxmort.messages import InputError, listing, unknown
 # Each name's class in this package, and the options that the name fixes.
 PRESETS: dict[str, tuple[str, dict[str, Any]]] = {
     "naive": ("factor.naive:Naive", {}),
-    "gompertz": ("factor.gompertz:DynamicGompertz", {}),
+    "gompertz": ("factor.dynamic_gompertz:DynamicGompertz", {}),
     "lee-carter": ("factor.lee_carter:LeeCarter", {}),
     "lee-carter-poisson": ("factor.lee_carter_poisson:PoissonLeeCarter", {}),
     "li-lee": ("factor.li_lee:LiLee", {"common": "sex"}),

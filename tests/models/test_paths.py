@@ -2,8 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmort.models.index_processes import fit_processes
 from jaxmort.models.paths import Sampler
-from jaxmort.models.processes import fit_processes
 from jaxmort.models.terms import Factors, Index
 
 CHANGES = np.random.default_rng(0).normal(size=(2, 7))

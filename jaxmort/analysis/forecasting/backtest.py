@@ -21,9 +21,9 @@ from jaxmort.analysis.forecasting.estimation import (
 )
 from jaxmort.analysis.forecasting.forecast import checked_settings
 from jaxmort.analysis.forecasting.measure import Measure, with_gap
+from jaxmort.analysis.forecasting.preparation import window_years
 from jaxmort.analysis.forecasting.scores import Observed, observed_in, scores, with_statuses
 from jaxmort.analysis.forecasting.simulation import Simulation
-from jaxmort.analysis.forecasting.windows import window_years
 from jaxmort.analysis.observed.table_rates import table_rates
 from jaxmort.checks import whole_number, whole_periods
 from jaxmort.data.mortality import Mortality

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmort.analysis.forecasting.windows import Prepared, window_years
+from jaxmort.analysis.forecasting.preparation import Prepared, window_years
 from jaxmort.laws import old_age
 from jaxmort.messages import note, runs
 from jaxmort.models.window import Window

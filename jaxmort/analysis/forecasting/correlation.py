@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from jaxmort.analysis.forecasting.estimation import note_stand_ins
 from jaxmort.analysis.forecasting.forecast import Forecast
-from jaxmort.analysis.forecasting.windows import prepare
+from jaxmort.analysis.forecasting.preparation import prepare
 from jaxmort.analysis.results import checked, with_status
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, listing, note, runs, unknown

@@ -24,7 +24,7 @@ from jaxmort.analysis.forecasting.estimation import (
     specified,
 )
 from jaxmort.analysis.forecasting.forecast import Forecast, checked_settings
-from jaxmort.analysis.forecasting.windows import window_years
+from jaxmort.analysis.forecasting.preparation import window_years
 from jaxmort.analysis.results import with_status
 from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.messages import InputError, listing, note

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 
 from jaxmort.analysis.forecasting.estimation import rows_of
 from jaxmort.analysis.forecasting.measure import Measure, series_names
+from jaxmort.analysis.forecasting.preparation import grid_of
 from jaxmort.analysis.forecasting.simulation import Simulation
-from jaxmort.analysis.forecasting.windows import grid_of
 from jaxmort.analysis.results import note_truncation, with_status
 from jaxmort.checks import checked_level, checked_seed, whole_number, whole_periods
 from jaxmort.data.long_table import width_column

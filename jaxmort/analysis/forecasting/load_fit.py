@@ -7,7 +7,7 @@ import jax
 
 from jaxmort.analysis.forecasting import archive
 from jaxmort.analysis.forecasting.fit import Fit
-from jaxmort.analysis.forecasting.windows import grid_of
+from jaxmort.analysis.forecasting.preparation import grid_of
 from jaxmort.messages import InputError
 from jaxmort.models.protocol import Model
 

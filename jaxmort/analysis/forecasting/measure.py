@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmort.analysis.forecasting.windows import grid_of
+from jaxmort.analysis.forecasting.preparation import grid_of
 from jaxmort.analysis.observed.life_tables import age_position
 from jaxmort.data.mortality import Mortality
 from jaxmort.lifetable.recurrence import grouped_expectancy

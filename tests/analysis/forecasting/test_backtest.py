@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxmort as jm
-from jaxmort.analysis.forecasting import backtest, windows
+from jaxmort.analysis.forecasting import backtest, preparation
 from jaxmort.analysis.forecasting.benchmark import benchmark_windows, pooled
 from jaxmort.models.e0_protocol import ExpectancyModel, Prediction
 
@@ -84,9 +84,9 @@ def test_nothing_after_a_jump_off_reaches_its_fit(populations):
 @pytest.mark.parametrize("counts", [True, False])
 def test_the_benchmark_is_the_pool_at_the_jump_off_and_has_no_jumps(populations, abridged, counts):
     data = populations(a=None, b=joins_late, c=leaves_early)
-    prepared = windows.prepare(data if counts else replace(data, deaths=None, exposures=None))
+    prepared = preparation.prepare(data if counts else replace(data, deaths=None, exposures=None))
     last = np.array([1980, 2000, 2012])
-    batch, _ = windows.windows(prepared, np.zeros(3, int), np.full(3, 1974), last)
+    batch, _ = preparation.windows(prepared, np.zeros(3, int), np.full(3, 1974), last)
     benchmark, members = benchmark_windows(pooled(prepared), batch, last)
     assert members[:, -1].tolist() == [2, 3, 2]
     # Every member's rates are a multiple of Denmark's, and so must the pool's be, in every year.

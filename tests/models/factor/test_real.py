@@ -10,10 +10,10 @@ import pytest
 from scipy.stats import poisson
 
 import jaxmort as jm
-from jaxmort.analysis.forecasting.windows import grid_of, prepare, windows
+from jaxmort.analysis.forecasting.preparation import grid_of, prepare, windows
 from jaxmort.models.factor import sparse
 from jaxmort.models.factor.coda import Coda
-from jaxmort.models.factor.gompertz import DynamicGompertz
+from jaxmort.models.factor.dynamic_gompertz import DynamicGompertz
 from jaxmort.models.factor.lee_carter import UNMATCHED, LeeCarter
 from jaxmort.models.factor.lee_carter_poisson import PoissonLeeCarter
 from jaxmort.models.factor.li_lee import LiLee

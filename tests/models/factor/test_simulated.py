@@ -10,11 +10,11 @@ from scipy.integrate import quad
 
 import jaxmort as jm
 from jaxmort.models.factor.coda import Coda, replace_zeros, to_log_rates, to_log_ratios
-from jaxmort.models.factor.gompertz import DynamicGompertz
+from jaxmort.models.factor.dynamic_gompertz import DynamicGompertz
 from jaxmort.models.factor.lee_carter import LeeCarter
 from jaxmort.models.factor.lee_carter_poisson import PoissonLeeCarter
 from jaxmort.models.factor.li_lee import LiLee
-from jaxmort.models.processes import fit_processes
+from jaxmort.models.index_processes import fit_processes
 from jaxmort.models.protocol import Estimate
 from jaxmort.models.ratio.sex_ratio import SexRatio
 from jaxmort.models.window import Grid, Window

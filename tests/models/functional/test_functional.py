@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import jaxmort as jm
-from jaxmort.analysis.forecasting.windows import prepare, windows
+from jaxmort.analysis.forecasting.preparation import prepare, windows
 from jaxmort.messages import InputError
 from jaxmort.models.functional.components import components
 from jaxmort.models.functional.fda import SET_ASIDE, Functional
