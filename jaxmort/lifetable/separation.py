@@ -1,5 +1,7 @@
 """Rules for a(x), the mean time that those who die in an age interval live in it."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -32,11 +34,26 @@ def separation(rates: ByAge, ages: np.ndarray, widths: np.ndarray, method: str, 
     if method == "constant":
         return constant
     a = _of_groups(rates, ages, widths) if method == "un" else n / 2
-    if ages[0] == 0 and widths[0] == 1:
-        a = a.at[0].set(infant_separation(rates[0], sex))
-        if len(ages) > 1 and widths[1] == 4:
-            a = a.at[1].set(child_separation(rates[0], sex))
+    for group, early in enumerate(early_separations(rates[0], ages[0], widths, sex)):
+        a = a.at[group].set(early)
     return jnp.where(is_possible(a, rates, n), a, constant)
+
+
+def early_separations(m0: Values, first_age: float, widths: np.ndarray, sex: str) -> list[Values]:
+    """a(x) of as many first groups as have rules of their own: age 0, and then the ages 1-4."""
+    if first_age != 0 or widths[0] != 1:
+        return []
+    return [_infant(m0, sex), *([_child(m0, sex)] if len(widths) > 1 and widths[1] == 4 else [])]
+
+
+def exposure_divisor(a: Values, m: Values, n: Values | float) -> Values:
+    """Each survivor lives n over this in the interval, and q is m times that."""
+    return 1 + (n - a) * m
+
+
+def slope_centre(group: Any, closed: int) -> Any:
+    """The group between whose neighbours `greville` takes k. One at either end borrows from the next."""
+    return group.clip(1, closed - 2)
 
 
 def is_possible(a: Values, m: Values, n: Values | float) -> Bool[Array, "*shape"]:
@@ -52,12 +69,12 @@ def _constant_hazard_share(h: ByAge) -> ByAge:
     return jnp.where(small, 0.5 - near * series, 1 / far + jnp.exp(-far) / jnp.expm1(-far))
 
 
-def infant_separation(m0: Values, sex: str) -> Values:
+def _infant(m0: Values, sex: str) -> Values:
     """a(0), from the infant death rate."""
     if sex == "total":
-        return _MALE_SHARE_OF_BIRTHS * infant_separation(m0, "male") + (
-            1 - _MALE_SHARE_OF_BIRTHS
-        ) * infant_separation(m0, "female")
+        return _MALE_SHARE_OF_BIRTHS * _infant(m0, "male") + (1 - _MALE_SHARE_OF_BIRTHS) * _infant(
+            m0, "female"
+        )
     segments, high = _INFANT[sex]
     a = jnp.full_like(m0, high)
     for limit, intercept, slope in reversed(segments):
@@ -65,7 +82,7 @@ def infant_separation(m0: Values, sex: str) -> Values:
     return a
 
 
-def child_separation(m0: Values, sex: str) -> Values:
+def _child(m0: Values, sex: str) -> Values:
     """a(x) of the ages 1-4, from the infant death rate."""
     intercept, slope, high = _CHILD[sex]
     return jnp.where(m0 < 0.107, intercept + slope * m0, high)
@@ -79,17 +96,13 @@ def greville(m: Values, k: Values, n: Values | float, age: ArrayLike) -> Values:
 
 
 def _of_groups(rates: ByAge, ages: np.ndarray, widths: np.ndarray) -> ByAge:
-    """`greville` for groups, and n/2 for single ages.
-
-    k is taken between a group's two neighbours. A group at either end of the closed ones takes
-    the k of the group beside it, and k is 0 beside a zero rate.
-    """
+    """`greville` for groups, and n/2 for single ages. k is 0 beside a zero rate."""
     closed = int(np.isfinite(widths).sum())
     n = np.where(np.isinf(widths), 1, widths)
     half = jnp.asarray(n / 2, rates.dtype)
     if closed < 3:
         return half
-    centre = np.clip(np.arange(len(ages)), 1, closed - 2)
+    centre = slope_centre(np.arange(len(ages)), closed)
     before, after = rates[centre - 1], rates[centre + 1]
     usable = (before > 0) & (after > 0)
     distance = jnp.asarray((ages + n / 2)[centre + 1] - (ages + n / 2)[centre - 1], rates.dtype)

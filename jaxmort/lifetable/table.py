@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmort.lifetable.recurrence import expectancies, grouped_expectancy
-from jaxmort.lifetable.separation import METHODS, SEXES, separation
+from jaxmort.lifetable.separation import METHODS, SEXES, exposure_divisor, separation
 from jaxmort.messages import InputError, unknown
 from jaxmort.numerics.arrays import refuse, unless_negative
 from jaxmort.numerics.batching import Rows, over_batch, rows
@@ -145,7 +145,7 @@ def _table_of_one(rates: ByAge, rules: _Rules, radix: float) -> LifeTable:
     n = jnp.asarray(np.where(is_open, 1, widths), rates.dtype)
     closing = 1 / jnp.where(is_open, rates, 1)
     ax = jnp.where(is_open, closing, separation(rates, ages, widths, rules.method, rules.sex))
-    lived = jnp.where(is_open, closing, n / (1 + jnp.where(is_open, 0, n - ax) * rates))
+    lived = jnp.where(is_open, closing, n / exposure_divisor(jnp.where(is_open, n, ax), rates, n))
     qx = jnp.where(is_open, 1, jnp.minimum(rates * lived, 1))  # The minimum only absorbs rounding.
     # 1 - q would lose the digits of a small chance of survival.
     survive = jnp.exp(-n * rates) if rules.method == "constant" else 1 - qx

@@ -1,8 +1,9 @@
 """Life expectancy at birth along log m(x) = max(base(x) - k pattern(x), floor(x)).
 
-The life table is `life_table`'s `un`, of the age groups that the grid shows. Its rules are applied here in
-one pass over log rates, in which Greville's formula needs no logarithm and no column is stored. The last axis
-counts the schedules, so that they fill the vector lanes; inside a loop, `vmap` would put them first.
+The life table is `life_table`'s `un`, of the age groups that the grid shows. The rules are those of
+`separation.py`, taken in one pass over log rates, in which Greville's formula needs no logarithm and no
+column is stored. The last axis counts the schedules, so that they fill the vector lanes; inside a loop,
+`vmap` would put them first.
 """
 
 from collections.abc import Callable
@@ -13,8 +14,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmort.lifetable.separation import child_separation, greville, infant_separation, is_possible
+from jaxmort.lifetable.separation import (
+    early_separations,
+    exposure_divisor,
+    greville,
+    is_possible,
+    slope_centre,
+)
 from jaxmort.models.un.age_grid import AgeGrid
+from jaxmort.numerics.special import mean_survival
 
 Lanes = Float[Array, " lane"]
 Schedules = Float[Array, "age lane"]
@@ -50,29 +58,27 @@ def at_open_age(family: Family, k: Lanes, grid: AgeGrid, step: Step | None = Non
 
 def at_birth(family: Family, k: Lanes, male: Bool[Array, ""], grid: AgeGrid, step: Step) -> Lanes:
     """e0 of each schedule."""
-    e = _descend(
-        at_open_age(family, k, grid, step), family, k, grid, (grid.shown - 1, 1 + grid.abridged), step
-    )
     m0 = jnp.exp(family.log_rates(k, 0))
-
-    def of_sex(rule: Callable[[Lanes, str], Lanes]) -> Lanes:
-        return jnp.where(male, rule(m0, "male"), rule(m0, "female"))
-
-    if grid.abridged:
-        e = step(e, jnp.exp(family.log_rates(k, 1)), of_sex(child_separation), 4)
-    return step(e, m0, of_sex(infant_separation), 1)
+    of_female, of_male = (early_separations(m0, 0, grid.widths, sex) for sex in ("female", "male"))
+    e = _descend(at_open_age(family, k, grid, step), family, k, grid, (grid.shown - 1, len(of_male)), step)
+    for i in reversed(range(len(of_male))):
+        a = jnp.where(male, of_male[i], of_female[i])
+        e = step(e, jnp.exp(family.log_rates(k, i)), a, float(grid.widths[i]))
+    return e
 
 
 def any_rate(e: Lanes, m: Lanes, a: Lanes, n: float) -> Lanes:
     """e(x) from e(x + n). As in `separation`, a constant hazard stands in where a(x) is impossible."""
     ruled = is_possible(a, m, n)
-    lived = jnp.where(ruled, n, 1 - jnp.exp(-n * m)) / jnp.where(ruled, 1 + (n - a) * m, m)
-    return e + lived * (1 - m * e)
+    share = jnp.where(ruled, 1 / jnp.where(ruled, exposure_divisor(a, m, n), 1), mean_survival(n * m))
+    return e + n * share * (1 - m * e)
 
 
 def usual_rate(e: Lanes, m: Lanes, a: Lanes, n: float) -> Lanes:
     """`any_rate` in half the time, but NaN where a(x) is impossible, as it is for rates above 1 or so."""
-    return e + n * _reciprocal(jnp.where(is_possible(a, m, n), 1 + (n - a) * m, jnp.nan)) * (1 - m * e)
+    return e + n * _reciprocal(jnp.where(is_possible(a, m, n), exposure_divisor(a, m, n), jnp.nan)) * (
+        1 - m * e
+    )
 
 
 @jax.custom_jvp
@@ -93,7 +99,7 @@ def _descend(e: Lanes, family: Family, k: Lanes, grid: AgeGrid, groups: tuple[in
         m = jnp.exp(family.log_rates(k, i))
         if not grid.abridged:
             return step(e, m, jnp.full_like(m, n / 2), n)
-        centre = jnp.minimum(i, start - 2)
+        centre = slope_centre(i, start)
         rise = (family.log_rates(k, centre + 1) - family.log_rates(k, centre - 1)) * (0.5 / n)
         return step(e, m, greville(m, rise, n, grid.ages[2] * (i - 1)), n)
 
