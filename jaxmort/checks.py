@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxmort.messages import InputError, note
 
+SEXES = ("female", "male", "total")
 LONGEST_HORIZON = 1000
 
 
@@ -60,6 +61,11 @@ def checked_level(level: Any) -> float:
     if not (isinstance(level, Real) and 1 <= float(level) < 100):
         raise InputError(f"The level is a percentage from 1 to below 100, such as 80, not {level!r}.")
     return float(level)
+
+
+def interval_ends(level: float) -> tuple[float, float]:
+    """The shares of a distribution below the two ends of its central interval of `level` per cent."""
+    return 0.5 - level / 200, 0.5 + level / 200
 
 
 def checked_seed(seed: Any) -> int:

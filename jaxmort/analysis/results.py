@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, listing, note, runs
-from jaxmort.numerics.status import LABELS, MEANINGS, Status
+from jaxmort.numerics.status import LABELS, Status, meaning
 
 
 def checked(data: Any) -> Mortality:
@@ -63,7 +63,7 @@ def with_status(
             " ".join(key) + (f" {runs(rows['year'])}" if "year" in rows else "")
             for key, rows in group.groupby(keys, sort=False)
         ]
-        reasons.append(f"{listing(places)}: {MEANINGS[Status(LABELS.index(label))]} ({label})")
+        reasons.append(f"{listing(places)}: {meaning(label)} ({label})")
     if len(frame) == 1 and not partial:
         raise InputError(f"No {what} for {reasons[0]}.")
     note(f"No {what} for {len(failed):,} of {len(frame):,} rows. {'; '.join(reasons)}.")

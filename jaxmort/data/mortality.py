@@ -9,12 +9,11 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 import jaxmort
-from jaxmort.checks import whole_numbers
+from jaxmort.checks import SEXES, whole_numbers
 from jaxmort.data import regroup
 from jaxmort.data.long_table import long_table, unmarked_last_width
 from jaxmort.messages import InputError, listing, note, runs, unknown
 
-SEXES = ("female", "male", "total")
 Cells = Float[np.ndarray, "population sex year age"]
 
 

@@ -20,7 +20,6 @@ _INFANT = {
 _MALE_SHARE_OF_BIRTHS = 1.05 / 2.05
 # Coale and Demeny for ages 1-4, in m0: intercept, slope, and the value from m0 = 0.107 up.
 _CHILD = {"female": (1.522, -1.518, 1.361), "male": (1.651, -2.816, 1.352), "total": (1.5865, -2.167, 1.3565)}
-SEXES = tuple(_CHILD)
 
 
 def separation(rates: ByAge, ages: np.ndarray, widths: np.ndarray, method: str, sex: str) -> ByAge:

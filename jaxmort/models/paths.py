@@ -1,6 +1,7 @@
 """Log rates after the jump-off: the central forecast, and simulated paths."""
 
 import dataclasses
+import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -28,6 +29,16 @@ def central(
         for part, process in zip(parts, processes, strict=True)
     ]
     return sum(summands[1:], summands[0])
+
+
+def stream_of(seed: int, population: str) -> UInt32[np.ndarray, " 3"]:
+    """A population's own random numbers, which depend on the seed and its name alone."""
+    return np.array([*divmod(seed, 2**32), zlib.crc32(population.encode())], np.uint32)
+
+
+def stream_key(stream: UInt32[Array, " 3"]) -> PRNGKeyArray:
+    """The key of `stream_of`, inside a program."""
+    return jax.random.fold_in(jax.random.wrap_key_data(stream[:2], impl="threefry2x32"), stream[2])
 
 
 class Draw(NamedTuple):

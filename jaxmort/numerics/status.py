@@ -19,7 +19,7 @@ class Status(IntEnum):
 
 
 LABELS = tuple(status.name.lower() for status in Status)
-MEANINGS = {
+_MEANINGS = {
     Status.STEP_LIMIT: "the iteration did not converge",
     Status.NO_DATA: "cells that the result needs are missing",
     Status.NOT_FINITE: "the arithmetic left the finite numbers",
@@ -27,6 +27,11 @@ MEANINGS = {
     Status.TOO_SHORT: "the window has too few periods for the model",
     Status.OUT_OF_REACH: "the method cannot meet the target",
 }
+
+
+def meaning(status: int | str) -> str:
+    """What a failure's code, or its label, says."""
+    return _MEANINGS[Status[status.upper()] if isinstance(status, str) else Status(int(status))]
 
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Int[Array, "..."]:

@@ -17,7 +17,7 @@ from jaxmort.analysis.observed.life_tables import age_position, life_tables
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, Note, listing, unknown
 from jaxmort.models.registry import name_of
-from jaxmort.numerics.status import MEANINGS, Status
+from jaxmort.numerics.status import Status, meaning
 from jaxmort.plots import style
 from jaxmort.plots.draw import chosen, refuse_table_options
 
@@ -135,7 +135,7 @@ def check_fitted(one: Fit | Forecast) -> None:
     """Raise, saying why, if the only population has no fit."""
     if status := int(np.asarray(one.estimate.status)[0]):
         name, model = one.data.populations[0], name_of(one.model)
-        raise InputError(f"{name} has no {model} fit to draw: {MEANINGS[Status(status)]}.")
+        raise InputError(f"{name} has no {model} fit to draw: {meaning(status)}.")
 
 
 def _by_level(forecast: Forecast, inner: bool) -> list[Forecast]:

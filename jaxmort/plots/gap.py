@@ -17,7 +17,7 @@ from jaxmort.gap.theta import sex_gap, trajectory
 from jaxmort.laws.schedule import Schedule
 from jaxmort.messages import InputError, note
 from jaxmort.numerics.batching import batch_shape
-from jaxmort.numerics.status import MEANINGS, Status
+from jaxmort.numerics.status import Status, meaning
 from jaxmort.plots import style
 from jaxmort.plots.draw import chosen, dated, draw_curves, draw_gap, draw_trajectory, refuse_table_options
 from jaxmort.plots.heat_map import column_label, draw_heat_map, pivot
@@ -96,7 +96,7 @@ def plot_trajectory(
         today = f"Fitted {dated(data, name, year)}"
     peak, now = zenith(surface, age=start), sex_gap(surface, age=start)
     if peak.status != Status.OK:
-        note(f"No zenith is marked: {MEANINGS[Status(int(peak.status))]}.")
+        note(f"No zenith is marked: {meaning(peak.status)}.")
     return draw_trajectory(
         style.axes(ax),
         trajectory(surface, age=start),

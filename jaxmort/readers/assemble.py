@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmort.checks import SEXES
 from jaxmort.data.long_table import unmarked_last_width
-from jaxmort.data.mortality import SEXES, Cells, Mortality
+from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.data.regroup import death_rates
 from jaxmort.messages import InputError, listing, note, runs
 from jaxmort.readers import limits

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from jaxmort.analysis.decomposition.comparisons import Plan
 from jaxmort.analysis.observed.table_rates import table_rates
-from jaxmort.checks import checked_level, checked_seed, whole_number
+from jaxmort.checks import checked_level, checked_seed, interval_ends, whole_number
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.effects import GapEffects, gap_effects
 from jaxmort.messages import Note, note
@@ -81,7 +81,7 @@ def intervals(
             warnings.filterwarnings("ignore", "All-NaN")  # Such an item has a status of its own.
             quantile = np.nanquantile if lost.any() else np.quantile
             for number, values in enumerate([*pair, pair.sum(axis=0)]):
-                bounds[number][:, items] = quantile(values, [0.5 - level / 200, 0.5 + level / 200], axis=0)
+                bounds[number][:, items] = quantile(values, interval_ends(level), axis=0)
     if failed:
         note(f"{failed:,} draws had too few deaths for a life table, and the intervals leave them out.")
     return bounds

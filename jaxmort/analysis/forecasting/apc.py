@@ -15,7 +15,7 @@ from jaxmort.models.ratio import apc_inference
 from jaxmort.models.ratio.apc_surface import FEWEST_PERIODS, RatioSurface, Variant, check_steps
 from jaxmort.numerics import sampling
 from jaxmort.numerics.sampling import Nuts
-from jaxmort.numerics.status import MEANINGS, Status
+from jaxmort.numerics.status import Status, meaning
 from jaxmort.runtime.progress import progress_bar
 
 METHODS = ("nuts", "ml")
@@ -59,7 +59,7 @@ def apc(
     peak = jax.tree.map(np.asarray, apc_inference.peak(surface, method == "nuts"))
     if peak.status or (method == "nuts" and not np.isfinite(peak.root).all()):
         raise InputError(
-            f"No age-period-cohort fit for {name}: {MEANINGS[Status(peak.status or Status.NOT_FINITE)]}. "
+            f"No age-period-cohort fit for {name}: {meaning(peak.status or Status.NOT_FINITE)}. "
             "The effects may leave no error to model: select more years or ages."
         )
     if method == "ml":

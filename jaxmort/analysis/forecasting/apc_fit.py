@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxmort.checks import checked_level, whole_periods
+from jaxmort.checks import checked_level, interval_ends, whole_periods
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError
 from jaxmort.models.ratio.apc_inference import Peak
@@ -142,15 +142,15 @@ class ApcFit:
         return None if self._chains is None else diagnose(self._draws, self._chains.diverging)
 
     def _estimates(self, level: float) -> dict[str, tuple[np.ndarray, ...]]:
-        tail = (100 - level) / 200
+        ends = interval_ends(level)
         if self._chains is not None:
             return {
-                term: (x.mean(axis=(0, 1)), *np.quantile(x, [tail, 1 - tail], axis=(0, 1)))
+                term: (x.mean(axis=(0, 1)), *np.quantile(x, ends, axis=(0, 1)))
                 for term, x in self._draws.items()
             }
         terms = self._by_term(np.vstack([self._peak.vector, self._peak.root.T]))
         halves = {
-            term: -NormalDist().inv_cdf(tail) * np.linalg.norm(x[1:], axis=0) for term, x in terms.items()
+            term: NormalDist().inv_cdf(ends[1]) * np.linalg.norm(x[1:], axis=0) for term, x in terms.items()
         }
         return {term: (x[0], x[0] - halves[term], x[0] + halves[term]) for term, x in terms.items()}
 

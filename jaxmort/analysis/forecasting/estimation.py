@@ -11,7 +11,8 @@ from jaxtyping import Bool, Int
 from jaxmort.analysis.forecasting.benchmark import Pool, benchmark_windows, pooled
 from jaxmort.analysis.forecasting.preparation import Prepared, missing_cells, prepare, window_years, windows
 from jaxmort.analysis.results import checked, note_partial_periods
-from jaxmort.data.mortality import SEXES, Mortality
+from jaxmort.checks import SEXES
+from jaxmort.data.mortality import Mortality
 from jaxmort.laws.old_age import FIRST_AGE
 from jaxmort.messages import InputError, listing, note, runs
 from jaxmort.models import registry

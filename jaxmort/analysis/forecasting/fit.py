@@ -31,7 +31,7 @@ from jaxmort.messages import InputError, listing, note
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.registry import name_of
 from jaxmort.models.window import Window
-from jaxmort.numerics.status import LABELS, MEANINGS, Status
+from jaxmort.numerics.status import LABELS, Status, meaning
 from jaxmort.runtime.program import map_items
 
 
@@ -69,7 +69,7 @@ def fit(
     )
     batch, status, estimate, problems, remarks = source.fit(chosen, Items(np.arange(len(first)), first, last))
     if estimate is None or status.all():
-        reasons = sentences(problems) or [f"{listing(data.populations)}: {MEANINGS[Status(status[0])]}."]
+        reasons = sentences(problems) or [f"{listing(data.populations)}: {meaning(status[0])}."]
         raise InputError(f"No fit for {' '.join(reasons)}")
     for sentence in sentences(problems | remarks):
         note(sentence)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, UInt32
 
 from jaxmort.analysis.forecasting.measure import Measure
 from jaxmort.models.e0_protocol import Settings
-from jaxmort.models.paths import Draw, Sampler
+from jaxmort.models.paths import Draw, Sampler, stream_key
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.terms import Factors
 from jaxmort.numerics.lookup import Lookup
@@ -38,7 +38,7 @@ class Common(NamedTuple):
 class Row(NamedTuple):
     """Consecutive paths of one window.
 
-    `numbers` are the seed's two halves, the population's stream, the first path and the first step wanted.
+    `numbers` are the population's `stream_of`, the first path and the first step wanted.
     """
 
     common: Common
@@ -63,8 +63,7 @@ def of_window(
 def of_row(measure: Measure, paths: int, span: int, row: Row) -> Float[Array, "series step ... path"]:
     """The measure of each path over `span` steps. From tables, it is NaN where they cannot give it."""
     sampler, jump_off, tables = row.common
-    stream, first_path, first_step = row.numbers[2:]
-    key = jax.random.fold_in(jax.random.wrap_key_data(row.numbers[:2], impl="threefry2x32"), stream)
+    key, (first_path, first_step) = stream_key(row.numbers[:3]), row.numbers[3:]
     numbers = first_path + jnp.arange(paths, dtype=jnp.uint32)
     draws = sampler.draws(key, numbers)
 

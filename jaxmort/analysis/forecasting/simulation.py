@@ -11,7 +11,9 @@ from jaxtyping import Float
 from jaxmort.analysis.forecasting.estimation import rows_of
 from jaxmort.analysis.forecasting.measure import Measure
 from jaxmort.analysis.forecasting.path_kernels import Common, Row, of_row, of_window
+from jaxmort.checks import interval_ends
 from jaxmort.models.e0_protocol import Prediction, Settings
+from jaxmort.models.paths import stream_of
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.numerics.status import Status
 from jaxmort.runtime.memory import check_memory
@@ -30,7 +32,7 @@ class Simulation:
         self, model: Model, estimate: Estimate, names: Sequence[str], settings: Settings, measure: Measure
     ) -> None:
         self.settings, self.measure = settings, measure
-        self._streams = np.array([zlib.crc32(name.encode()) for name in names], np.uint32)
+        self._streams = np.array([stream_of(settings.seed, name) for name in names])
         # A period's value at the jump-off is certain, and a cohort's is not.
         self._certain = int(not measure.cohort)
         self._width = 16 if measure.start is None else 128
@@ -88,17 +90,12 @@ class Simulation:
         return Program(fn, example, count or self._each * len(self._streams), chunk_bytes=CHUNK_BYTES)
 
     def _blocks(self, start: int, span: int) -> Iterator[tuple[int, int, np.ndarray]]:
-        paths, seed, width, each = (
-            self.settings.paths,
-            divmod(self.settings.seed, 2**32),
-            self._width,
-            self._each,
-        )
+        paths, width, each = self.settings.paths, self._width, self._each
         quick, untabled = self._common.for_rows(tabled=True), self._common.for_rows(tabled=False)
 
         def take(common: Common, rows: np.ndarray) -> Row:
             item, number = np.divmod(rows, each)
-            numbers = np.broadcast_arrays(*seed, self._streams[item], number * width, start)
+            numbers = np.broadcast_arrays(*self._streams[item].T, number * width, start)
             return Row(rows_of(common, item), np.stack(numbers, axis=1).astype(np.uint32))
 
         def directly(rows: np.ndarray) -> np.ndarray:
@@ -123,7 +120,7 @@ def interval(values: Float[np.ndarray, "... path"], level: float) -> Float[np.nd
 
     Of many paths only the tails are ordered, which a pilot sample marks off.
     """
-    count, share = values.shape[-1], 0.5 - level / 200
+    count, share = values.shape[-1], interval_ends(level)[0]
     rank, weight = divmod(share * (count - 1), 1)
     ranks = np.minimum([int(rank), int(rank) + 1], count - 1)
     rows = values.reshape(-1, count)

@@ -12,7 +12,7 @@ from jaxmort.analysis.forecasting.estimation import period_data
 from jaxmort.analysis.forecasting.forecast import MOST_PATHS, checked_settings
 from jaxmort.analysis.observed.life_tables import gaps
 from jaxmort.analysis.results import with_status
-from jaxmort.checks import checked_level, distinct_names, whole_number, whole_numbers
+from jaxmort.checks import checked_level, distinct_names, interval_ends, whole_number, whole_numbers
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, listing, note, runs, unknown
 from jaxmort.models.e0_protocol import History, Settings
@@ -91,11 +91,11 @@ class E0Fit:
         The terms are the `world`'s curve and the populations' `spread` around it; the `sd` of a five-year
         gain at five levels of female e0; each population's `curve`; and the coefficients of the `gap`.
         """
-        tail, found, pieces = 0.5 - checked_level(level) / 200, self._posterior.diagnostics, []
+        ends, found, pieces = interval_ends(checked_level(level)), self._posterior.diagnostics, []
         for term, axes in self._axes().items():
             draws = self._posterior.chains.draws[term]
             *population, index = np.meshgrid(*(np.array(x, str) for x in axes.values()), indexing="ij")
-            lower, upper = np.quantile(draws, [tail, 1 - tail], axis=(0, 1))
+            lower, upper = np.quantile(draws, ends, axis=(0, 1))
             columns = {"term": term, "population": population[0] if population else "", "index": index}
             columns |= {"mean": draws.mean(axis=(0, 1)), "lower": lower, "upper": upper}
             columns |= {"r_hat": found.r_hat[term], "ess": found.ess[term]}

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from jaxmort.analysis.forecasting.forecast import Paths
 from jaxmort.analysis.results import with_status
 from jaxmort.analysis.un.methods import Method
-from jaxmort.checks import checked_level
+from jaxmort.checks import checked_level, interval_ends
 from jaxmort.data.mortality import Mortality
 from jaxmort.lifetable.table import life_expectancy
 from jaxmort.messages import InputError, listing, runs
@@ -53,9 +53,7 @@ class Projection:
         and rate_upper bound the central `level` per cent. The status is `ok` only if all do.
         """
         level, single = checked_level(level), self._targets.paths is None
-        values, met, status = (
-            self._median if single else self._quantiles([0.5, 0.5 - level / 200, 0.5 + level / 200])
-        )
+        values, met, status = self._median if single else self._quantiles([0.5, *interval_ends(level)])
         ages = self._method.grid.starts[: values.shape[-1]]
         columns = {"age": np.tile(ages, status.size)}
         columns |= zip(("rate", "rate_lower", "rate_upper"), values.reshape(len(values), -1), strict=False)

@@ -6,14 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmort.checks import whole_number
+from jaxmort.checks import SEXES, whole_number
 from jaxmort.messages import InputError, unknown
 from jaxmort.models.factor.lee_carter import svd_terms
 from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.terms import Factors, Index, Part
 from jaxmort.models.window import Window
-
-SEXES = ("female", "male")
 
 
 class Ratio(Factors):
@@ -43,8 +41,8 @@ class SexRatio(Model):
         if not isinstance(self.prior, Model):
             raise InputError(f"prior must be a model, such as LeeCarter(), not {self.prior!r}.")
         whole_number("split", self.split, 0)
-        if self.first not in SEXES:
-            raise unknown("sex", self.first, SEXES)
+        if self.first not in SEXES[:2]:
+            raise unknown("sex", self.first, SEXES[:2])
 
     @property
     def name(self) -> str:

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmort.checks import checked_seed, whole_number
+from jaxmort.checks import checked_seed, interval_ends, whole_number
 from jaxmort.messages import listing, note
 from jaxmort.models.e0_protocol import ExpectancyModel, History, Prediction, Settings
+from jaxmort.models.paths import stream_key, stream_of
 from jaxmort.models.un import double_logistic, e0_gap
 from jaxmort.models.un.five_years import Periods, annual_weights, five_year_periods
 from jaxmort.numerics.mixing import Diagnostics, diagnose
@@ -53,9 +54,7 @@ class Posterior(NamedTuple):
         chosen = np.unravel_index(np.arange(settings.paths) * np.prod(shape) // settings.paths, shape)
         annual = annual_weights(settings.steps, observed=settings.observed) if self.period == 1 else None
         ahead = _simulate(
-            np.array(
-                [*divmod(settings.seed, 2**32), zlib.crc32(self.populations[population].encode())], np.uint32
-            ),
+            stream_of(settings.seed, self.populations[population]),
             start,
             self.first[population],
             draws["curve"][(*chosen, population)],
@@ -70,14 +69,11 @@ class Posterior(NamedTuple):
 
     def predict(self, settings: Settings) -> Prediction:
         """The medians and central intervals of the series of `paths`."""
-        drawn, tail = (
-            settings._replace(paths=settings.paths or _PATHS_FOR_A_MEDIAN),
-            0.5 - settings.level / 200,
-        )
+        drawn = settings._replace(paths=settings.paths or _PATHS_FOR_A_MEDIAN)
         series, status = 3 if "gap" in self.chains.draws else 1, self.status
         found = np.full((3, len(status), series, settings.steps + 1), np.nan)
         for p in np.flatnonzero(status == Status.OK).tolist():
-            found[:, p] = np.quantile(self.paths(p, drawn), [0.5, tail, 1 - tail], axis=1)
+            found[:, p] = np.quantile(self.paths(p, drawn), [0.5, *interval_ends(settings.level)], axis=1)
         if not settings.paths:
             found[1:] = np.nan
         return Prediction(found[0], found[1], found[2], status)
@@ -183,9 +179,7 @@ def _note_gains(
 def _simulate(
     stream: Array, start: Array, first: Array, curve: Array, sd: Array, gap: Any, steps: int
 ) -> Float[Array, "sex path step"]:
-    keys = jax.random.split(
-        jax.random.fold_in(jax.random.wrap_key_data(stream[:2], impl="threefry2x32"), stream[2])
-    )
+    keys = jax.random.split(stream_key(stream))
     female = double_logistic.simulate(keys[0], start[0], curve, sd, steps)
     if gap is None:
         return female.T[None]

@@ -14,7 +14,6 @@ from jaxmort.plots.sections.content import Content, Download, Panel, Table, numb
 from jaxmort.plots.sections.study import Study, no_result
 
 TITLE = "Fitted curves"
-SEXES = ("female", "male")
 FORMS = {
     "gompertz": "the Gompertz law, exp(α + βx) at age x",
     "makeham": "the Makeham law, exp(α + βx) + a constant at age x",
@@ -51,7 +50,7 @@ def build(study: Study) -> Content:
         finding = f"The {style.curve_name(study.curve)} curves of {when} give a gap of "
         finding += f"{number(float(now.theta[row, 0]), 2)} years"
         finding += f", against {number(observed.gap, 2)} observed." if np.isfinite(observed.gap) else "."
-        fitted = {sex: values[row] for sex, values in zip(SEXES, rates, strict=True)}
+        fitted = {sex: values[row] for sex, values in zip(data.sexes, rates, strict=True)}
         title = f"{style.plain(name)}, {when}: death rates"
         caption = "Observed and fitted death rates. An open age group and ages with no deaths have no point."
         return Panel(
@@ -71,7 +70,11 @@ def build(study: Study) -> Content:
 
 
 def _parameters(study: Study, names: list[str]) -> pd.DataFrame:
-    columns = {f"{name}_{sex}": getattr(getattr(study.curves, sex), name) for sex in SEXES for name in names}
+    columns = {
+        f"{name}_{sex}": getattr(getattr(study.curves, sex), name)
+        for sex in study.data.sexes
+        for name in names
+    }
     return study.curves.labels.assign(**columns)[["population", "year", *columns, "fitted_by", "status"]]
 
 

@@ -13,7 +13,7 @@ from jaxmort.data.mortality import Mortality
 from jaxmort.data.regroup import death_rates
 from jaxmort.messages import InputError, Note, runs
 from jaxmort.models.terms import Factors
-from jaxmort.numerics.status import LABELS, MEANINGS, Status
+from jaxmort.numerics.status import LABELS, Status, meaning
 from jaxmort.plots import style
 from jaxmort.plots.draw import dated
 from jaxmort.plots.forecast import draw_fan
@@ -42,9 +42,7 @@ def build(study: Study) -> Content:
             raise InputError(reasons[name])
         own = table[table["population"] == name]
         for status in own["status"][own["status"] != "ok"]:
-            raise InputError(
-                f"There is no forecast: {MEANINGS[Status(LABELS.index(status))]}. See the notes."
-            )
+            raise InputError(f"There is no forecast: {meaning(status)}. See the notes.")
         rows = [own[own["model"] == model].set_index("year") for model in MODELS]
         years, last = data.years[data.present[data.populations.index(name)]], rows[0].index[0]
         start, ends = rows[0]["gap"].iloc[0], [one.iloc[-1] for one in rows]

@@ -19,7 +19,7 @@ from jaxmort.gap.theta import SexGap
 from jaxmort.laws.schedule import checked_age, checked_omega
 from jaxmort.lifetable.separation import METHODS
 from jaxmort.messages import InputError, runs, unknown
-from jaxmort.numerics.status import LABELS, MEANINGS, Status
+from jaxmort.numerics.status import LABELS, Status, meaning
 from jaxmort.plots.draw import dated
 from jaxmort.runtime.program import map_items
 
@@ -120,8 +120,5 @@ class Study:
 
 def no_result(what: str, rows: pd.DataFrame) -> str:
     """A sentence that says `what`, for which years of these failed rows, and why."""
-    reasons = [
-        f"for {runs(group['year'])}: {MEANINGS[Status(LABELS.index(status))]}"
-        for status, group in rows.groupby("status")
-    ]
+    reasons = [f"for {runs(group['year'])}: {meaning(status)}" for status, group in rows.groupby("status")]
     return f"{what} {'; '.join(reasons) or 'because there is no data'}."

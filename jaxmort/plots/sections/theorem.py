@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxmort.gap.theorem import HYPOTHESES, Hypothesis, Unimodality
-from jaxmort.numerics.status import MEANINGS, Status
+from jaxmort.numerics.status import Status, meaning
 from jaxmort.plots.sections.content import Content, Download, Panel, Table, number
 from jaxmort.plots.sections.study import Study
 
@@ -70,7 +70,7 @@ def describe(check: Unimodality) -> Panel:
         count = {"0": "no peak", "1": "one peak"}.get(modes, f"{modes} peaks")
         counted = f"Counted directly, the gap has {count}."
     else:
-        modes, counted = "–", f"The peaks could not be counted: {MEANINGS[Status(int(check.status))]}."
+        modes, counted = "–", f"The peaks could not be counted: {meaning(check.status)}."
     points = check.stationary
     turns = [
         f"a {'peak' if sign < 0 else 'trough'} of {number(theta, 2)} years at {number(e_female)}"

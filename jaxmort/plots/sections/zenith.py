@@ -8,7 +8,7 @@ import pandas as pd
 from jaxmort.analysis.observed.curves import zeniths
 from jaxmort.gap.stationary import Zenith
 from jaxmort.gap.theta import Trajectory, trajectory
-from jaxmort.numerics.status import MEANINGS, Status
+from jaxmort.numerics.status import Status, meaning
 from jaxmort.plots import style
 from jaxmort.plots.draw import draw_trajectory
 from jaxmort.plots.picture import Picture, canvas, picture
@@ -48,7 +48,7 @@ def build(study: Study) -> Content:
                 f"{'past' if e_female > a_max else 'short of'} that zenith."
             )
         else:
-            finding = f"The curves of {when} have no zenith: {MEANINGS[Status(int(peak.status))]}."
+            finding = f"The curves of {when} have no zenith: {meaning(peak.status)}."
         text = [
             f"A fall of {CUT:.0%} in all death rates would take the fitted gap from {number(now, 2)} to "
             f"{number(after, 2)} years, a change of {number(after - now, 3, sign=True)}.",

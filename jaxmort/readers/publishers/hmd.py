@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxmort.data.mortality import SEXES
+from jaxmort.checks import SEXES
 from jaxmort.messages import InputError, listing, note, runs
 from jaxmort.readers.files import File, files_beside
 from jaxmort.readers.publishers import hmd_catalog
