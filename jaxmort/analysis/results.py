@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, listing, note, runs
-from jaxmort.numerics.status import LABELS, Status, meaning
+from jaxmort.numerics.status import LABELS, meaning
 
 
 def checked(data: Any) -> Mortality:

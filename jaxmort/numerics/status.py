@@ -1,6 +1,7 @@
 """The one vocabulary in which kernels say how an item ended."""
 
 from enum import IntEnum
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
@@ -29,7 +30,7 @@ _MEANINGS = {
 }
 
 
-def meaning(status: int | str) -> str:
+def meaning(status: Any) -> str:
     """What a failure's code, or its label, says."""
     return _MEANINGS[Status[status.upper()] if isinstance(status, str) else Status(int(status))]
 

@@ -17,7 +17,7 @@ from jaxmort.analysis.observed.life_tables import age_position, life_tables
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, Note, listing, unknown
 from jaxmort.models.registry import name_of
-from jaxmort.numerics.status import Status, meaning
+from jaxmort.numerics.status import meaning
 from jaxmort.plots import style
 from jaxmort.plots.draw import chosen, refuse_table_options
 

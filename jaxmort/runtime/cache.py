@@ -86,7 +86,7 @@ class Entry:
         """Store `value`, unless the source changed while it was being made."""
         if self._path is None or source_digest() != self._source:
             return
-        with contextlib.suppress(OSError, pickle.PicklingError):
+        with contextlib.suppress(Exception):
             content, room = pickle.dumps(value), self._limit
             with atomically(self._path, durable=False) as file:
                 os.chmod(file.name, 0o600)

@@ -74,7 +74,8 @@ def compiled(fn: Callable[..., Result], *, long: bool = False) -> Callable[..., 
 
     @functools.wraps(fn)
     def call(*arguments: Any) -> Result:
-        if is_tracing() or config.jax_disable_jit or config.jax_default_device is not None:
+        is_placed = config.jax_default_device is not None or not jax.sharding.get_abstract_mesh().empty
+        if is_tracing() or config.jax_disable_jit or is_placed:
             with following(asked_plan()):
                 return within_a_trace(*arguments)
         leaves, structure = jax.tree.flatten(arguments)

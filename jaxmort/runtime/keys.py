@@ -16,6 +16,8 @@ import jax
 import numpy as np
 
 _PLAIN = frozenset({type(None), bool, int, float, str})
+_LARGEST_CONSTANT = 2**16
+"""Larger arrays are data, which should not be built into an executable."""
 _LIBRARIES = ("jax", "jaxlib", "numpy", "equinox", "scipy", "optax", "numpyro")
 # Settings with these in their names change no code of ours. Pallas's appear only once it is imported.
 _INERT = ("cache", "_log_", "logging", "traceback", "_no_", "pallas", "mosaic", "_pipeline_")
@@ -29,7 +31,7 @@ def described(value: Any) -> str | None:
     """All that a trace could read from `value`, as text. None if that includes a user's function or class."""
     try:
         return _text(value)
-    except (_ForeignError, RecursionError):
+    except (_ForeignError, RecursionError, ValueError):  # The last is from a closure's empty cell.
         return None
 
 
@@ -55,7 +57,7 @@ def _text(value: Any) -> str:
     if kind is jax.ShapeDtypeStruct:
         return repr((value.shape, str(value.dtype), value.weak_type, value.sharding))
     if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
-        if not isinstance(value.dtype, np.dtype) or value.dtype == object:
+        if not isinstance(value.dtype, np.dtype) or value.dtype == object or value.size > _LARGEST_CONSTANT:
             raise _ForeignError
         content = hashlib.sha256(np.ascontiguousarray(value).tobytes()).hexdigest()
         return f"{kind.__name__}{value.shape, value.dtype.str, getattr(value, 'weak_type', None), content}"
@@ -71,7 +73,9 @@ def _text(value: Any) -> str:
         return "method" + _text((value.__func__, value.__self__))
     if kind is FunctionType and _is_own(value.__globals__.get("__name__", "")):
         held = [cell.cell_contents for cell in value.__closure__ or ()]
-        return _code(value.__code__) + _text((held, value.__defaults__, value.__kwdefaults__))
+        return _code(value.__globals__["__name__"], value.__code__) + _text(
+            (held, value.__defaults__, value.__kwdefaults__)
+        )
     if isinstance(value, type) and _is_own(value.__module__):
         return repr(value)
     if isinstance(value, tuple) and (_is_own(kind.__module__) or kind.__module__.startswith("numpyro.")):
@@ -85,9 +89,10 @@ def _is_own(module: str) -> bool:
     return module.startswith("jaxmort.")
 
 
-def _code(code: Any) -> str:
+@cache
+def _code(module: str, code: Any) -> str:
     # Format 2 does not depend on which objects happen to be shared.
-    return code.co_qualname + hashlib.sha256(marshal.dumps(code, 2)).hexdigest()
+    return module + code.co_qualname + hashlib.sha256(marshal.dumps(code, 2)).hexdigest()
 
 
 @cache

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jax.sharding import Mesh, PartitionSpec, SingleDeviceSharding
+from jax.sharding import PartitionSpec
 
 from jaxmort.messages import unknown
 from jaxmort.runtime import compiler, jaxprs, keys, sizing
@@ -124,7 +124,7 @@ class Program:
     def lower(self) -> compiler.Lowered:
         """The program of one call: each device's number of rows, any constants, and the padded columns."""
         devices, block, blocks, options = self.layout
-        mesh, split = Mesh(np.array(devices), ("devices",)), PartitionSpec("devices")
+        split = PartitionSpec("devices")
 
         def on_device(
             used: jax.Array, constants: list[jax.Array], columns: list[jax.Array]
@@ -143,12 +143,13 @@ class Program:
             return in_turn(of_block, (columns, left), (used[0] + (block - 1)) // block)
 
         def shaped(shape: tuple[int, ...], dtype: Any, spec: PartitionSpec = split) -> jax.ShapeDtypeStruct:
-            place = jax.NamedSharding(mesh, spec) if len(devices) > 1 else SingleDeviceSharding(devices[0])
-            return jax.ShapeDtypeStruct(shape, dtype, sharding=place)
+            return jax.ShapeDtypeStruct(shape, dtype, sharding=self.layout.sharding(spec))
 
         with self._settings():
             traced, whole = self._traced(self._rows)[0], (split, PartitionSpec(), split)
-            spread = partial(jax.shard_map, mesh=mesh, in_specs=whole, out_specs=split, check_vma=False)
+            spread = partial(
+                jax.shard_map, mesh=self.layout.mesh(), in_specs=whole, out_specs=split, check_vma=False
+            )
             program = compiler.jitted(spread(on_device) if len(devices) > 1 else on_device).lower(
                 shaped((len(devices),), np.int32),
                 [shaped(x.shape, x.dtype, PartitionSpec()) for x in map(jax.typeof, self._constants())],
@@ -172,6 +173,7 @@ class Program:
                 raise error
             if self.layout is layout:  # The chunk before this one may have halved it already.
                 self.layout = layout.halved()
+                vars(self).pop("_placed_constants", None)  # Another block is another trace.
             return self._start(columns)
 
         shares = layout.shares(count)
@@ -179,7 +181,7 @@ class Program:
             with self._settings():
                 call = self.executable().result().call
                 padded = [layout.padded(np.asarray(x, dtype_of(x)), shares) for x in columns]
-                outputs = call(shares, self._constants(), padded)
+                outputs = call(shares, self._placed_constants, padded)
         except jax.errors.JaxRuntimeError as error:
             return again(error)
 
@@ -194,6 +196,10 @@ class Program:
     @cached_property
     def _structure(self) -> Any:
         return jax.tree.structure(self.results)
+
+    @cached_property
+    def _placed_constants(self) -> list[jax.Array]:
+        return jax.device_put(self._constants(), self.layout.sharding(PartitionSpec()))
 
     @property
     def _rows(self) -> int | None:
@@ -248,12 +254,13 @@ def side_by_side(work: Callable[[Each], Result]) -> Result:
     A program needs only the shapes of another's results. So once one is not at hand, `work` goes on with
     zeros, to start them all, and is then done again.
     """
-    rehearsed = False
+    rehearsed, own = False, True
 
     def without_waiting(fn: Callable[..., Any], *items: Any) -> Any:
-        nonlocal rehearsed
+        nonlocal rehearsed, own
         program, items, count = _of_items(fn, items, None)
-        rehearsed |= not program.executable().done() and program.is_own  # A user's would be traced twice.
+        own &= program.is_own  # A user's code is given real values only, and is traced once.
+        rehearsed |= own and not program.executable().done()
         return program.blank(count) if rehearsed else next(program.run([items]))
 
     result = work(without_waiting)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 from jaxtyping import Int
 
 from jaxmort.runtime import compiler, jaxprs
@@ -66,6 +67,17 @@ class Layout(NamedTuple):
     def capacity(self) -> int:
         """The rows of one call."""
         return len(self.devices) * self.blocks * self.block
+
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), ("devices",))
+
+    def sharding(self, spec: PartitionSpec) -> Sharding:
+        """One device needs no mesh, which would add to its compilation."""
+        return (
+            NamedSharding(self.mesh(), spec)
+            if len(self.devices) > 1
+            else SingleDeviceSharding(self.devices[0])
+        )
 
     def shares(self, count: int) -> Shares:
         """How many of `count` rows each device takes."""

@@ -16,25 +16,6 @@ from jaxmort.runtime import devices
 no_gpu = pytest.mark.skipif(bool(devices.local_devices("gpu")), reason="needs a machine where JAX has no GPU")
 
 
-def for_cuda(fn):
-    cases = jax.ShapeDtypeStruct((64,), jnp.float64)
-    return jax.export.export(jax.jit(jax.vmap(fn)), platforms=["cuda"])(cases).mlir_module()
-
-
-@pytest.mark.parametrize("name", KERNELS)
-def test_each_kernel_lowers_for_cuda_with_no_host_callback(name):
-    text = for_cuda(KERNELS[name].fn)
-    calls = re.findall(r"custom_call @(\w+)", text)
-    assert not [call for call in calls if re.search("callback|python|lapack", call)]
-    if name in ("life_expectancy", "sex_gap_tabulated", "sex_gap_gompertz"):
-        assert "stablehlo.while" not in text
-
-
-def test_a_host_callback_would_be_caught():
-    with pytest.raises((ValueError, NotImplementedError), match="callback|lowering platform"):
-        for_cuda(lambda x: jax.pure_callback(abs, x, x, vmap_method="sequential"))
-
-
 def test_the_comparison_tells_agreement_from_disagreement(monkeypatch):
     monkeypatch.setitem(
         KERNELS, "lossy", Kernel(lambda x: {"kept": x / 3, "lost": jnp.log(1 + 1e-9 * x)}, 64)

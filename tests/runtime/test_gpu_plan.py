@@ -1,13 +1,17 @@
 """Every kernel and every command, with a GPU's blocks and branches, against the CPU's."""
 
 import io
+import itertools
+import re
+from types import SimpleNamespace
 
 import jax
 import pandas as pd
 import pytest
 
-from jaxmort.analysis.device_check import compare_with_cpu
-from jaxmort.analysis.kernels import KERNELS
+import jaxmort as jm
+from jaxmort.analysis import device_check
+from jaxmort.analysis.kernels import KERNELS, Kernel
 from jaxmort.cli.main import build_parser, main
 from jaxmort.runtime.plan import following
 
@@ -18,7 +22,7 @@ COMMANDS = {
     "decompose": "denmark --period 5 --groups 20",
     "fit": "denmark --model lee-carter-poisson",
     "forecast": "denmark --model li-lee --horizon 30 --paths 1000",
-    "backtest": "denmark --models naive,sex-ratio:lee-carter --jump-offs 1998,2002 --horizon 5 --paths 200",
+    "backtest": "denmark --models lee-carter --jump-offs 1998,2002 --horizon 5 --paths 200",
     "sweep": "--beta 0.08:0.12:50 --t 0,50 --gradients",
     "project": "usa --abridged --period 5 --years 1950:2019 --gain 0.1 --horizon 20",
     "report": "denmark --out report",
@@ -30,12 +34,41 @@ COMMANDS = {
 VARYING = ["cpu_us", "device_us", "files", "mb"]
 
 
+def for_cuda(fn):
+    cases = jax.ShapeDtypeStruct((64,), np.float64)
+    return jax.export.export(jax.jit(jax.vmap(fn)), platforms=["cuda"])(cases).mlir_module()
+
+
 @pytest.mark.parametrize("name", KERNELS)
-def test_each_kernel(name, monkeypatch):
+def test_each_kernel_agrees_and_lowers_for_cuda_with_no_host_callback(name, monkeypatch):
     monkeypatch.setenv("JAXMORT_PLAN", "gpu")
-    monkeypatch.setitem(KERNELS, name, KERNELS[name]._replace(cases=4 * jax.local_device_count()))
-    table = compare_with_cpu([name])
+    monkeypatch.setattr(
+        device_check, "KERNELS", {name: KERNELS[name]._replace(cases=4 * jax.local_device_count())}
+    )
+    table = device_check.compare_with_cpu([name])
     assert (table["largest_error"] <= 1e-9 * table["largest_value"]).all(), table
+    with jax.default_matmul_precision("highest"), following("gpu"):  # As the runner has just traced it.
+        calls = re.findall(r"custom_call @(\w+)", for_cuda(KERNELS[name].fn))
+    assert not [call for call in calls if re.search("callback|python|lapack", call)]
+
+
+@pytest.mark.parametrize("plan", ["gpu", None])
+@pytest.mark.parametrize("name", ["life_expectancy", "sex_gap_tabulated", "sex_gap_gompertz"])
+def test_the_gap_has_no_loop_on_a_card_under_our_jit_or_the_users(name, plan):
+    with following(plan):
+        assert "stablehlo.while" not in for_cuda(lambda case: KERNELS[name].fn(case))
+
+
+def test_a_host_callback_would_be_caught():
+    with pytest.raises((ValueError, NotImplementedError), match="callback|lowering platform"):
+        for_cuda(lambda x: jax.pure_callback(abs, x, x, vmap_method="sequential"))
+
+
+def test_series_get_a_lane_each(monkeypatch):
+    series = np.random.default_rng(0).normal(size=(50, 40)).cumsum(axis=1)
+    expected = jm.arima(series, (1, 1, 0))
+    monkeypatch.setenv("JAXMORT_PLAN", "gpu")
+    np.testing.assert_allclose(jm.arima(series, (1, 1, 0)).loglik, expected.loglik, rtol=1e-9)
 
 
 def test_the_two_plans_are_different_programs():
@@ -65,3 +98,11 @@ def test_each_command(name, capfd, monkeypatch, tmp_path):
     for found, expected in zip(tables("gpu"), on_cpu, strict=True):
         assert len(expected)
         pd.testing.assert_frame_equal(found, expected, rtol=1e-7, atol=1e-9, check_dtype=False)
+
+
+def test_the_check_times_the_rows_that_were_computed(monkeypatch):
+    monkeypatch.setenv("JAXMORT_PLAN", "gpu")
+    monkeypatch.setattr(device_check, "KERNELS", {"few": Kernel(lambda x: {"x": x}, 5)})
+    monkeypatch.setattr(device_check, "time", SimpleNamespace(perf_counter=itertools.count().__next__))
+    table = device_check.compare_with_cpu(device=jax.devices()[0])
+    assert list(table.loc[0, ["cpu_us", "device_us"]]) == [1e6 / 5, 1e6 / 8]

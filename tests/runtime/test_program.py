@@ -139,3 +139,10 @@ def test_a_mistyped_plan_is_an_error(monkeypatch):
     monkeypatch.setenv("JAXMORT_PLAN", "gpus")
     with pytest.raises(jm.InputError, match="Did you mean 'gpu'"):
         jm.life_expectancy([0.5])
+
+
+@pytest.mark.parametrize("count", [3, 3000])
+def test_a_function_may_hold_keys_and_arrays_on_any_device(count):
+    held, key = jax.device_put(np.arange(3.0), jax.devices()[-1]), jax.random.key(1)
+    found = map_items(lambda x: x * held.sum() + jax.random.uniform(key), np.arange(float(count)))
+    np.testing.assert_allclose(found, 3 * np.arange(count) + jax.random.uniform(key))

@@ -1,6 +1,5 @@
 """Central forecasts and the quantiles of simulated ones, for a batch of estimates, in bounded memory."""
 
-import zlib
 from collections.abc import Iterator, Sequence
 from functools import partial
 

@@ -94,10 +94,10 @@ def what_if(
     given = {name for factor in factors for name in factor.names}
     used = [name for name in base.parameters if name != "t" or "gap" in outputs or name in given]
     factors += [Listed({name: [DEFAULTS[name]]}) for name in used if name not in given]
-    order = ["population", "year", *DEFAULTS]
+    order, schedules = ["population", "year", *DEFAULTS], base.schedules
 
     def surface(values: Values) -> CoherentSurface:
-        return CoherentSurface(*base.schedules(values), rho=values["rho"], omega=omega)
+        return CoherentSurface(*schedules(values), rho=values["rho"], omega=omega)
 
     def height(parameters: Values, values: Values) -> jax.Array:
         here = values | parameters

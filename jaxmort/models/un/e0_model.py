@@ -1,6 +1,5 @@
 """The UN's Bayesian model of life expectancy at birth: females by a double logistic, and males by the gap."""
 
-import zlib
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 

@@ -13,7 +13,7 @@ from jaxmort.data.mortality import Mortality
 from jaxmort.data.regroup import death_rates
 from jaxmort.messages import InputError, Note, runs
 from jaxmort.models.terms import Factors
-from jaxmort.numerics.status import LABELS, Status, meaning
+from jaxmort.numerics.status import meaning
 from jaxmort.plots import style
 from jaxmort.plots.draw import dated
 from jaxmort.plots.forecast import draw_fan

@@ -19,7 +19,7 @@ from jaxmort.gap.theta import SexGap
 from jaxmort.laws.schedule import checked_age, checked_omega
 from jaxmort.lifetable.separation import METHODS
 from jaxmort.messages import InputError, runs, unknown
-from jaxmort.numerics.status import LABELS, Status, meaning
+from jaxmort.numerics.status import meaning
 from jaxmort.plots.draw import dated
 from jaxmort.runtime.program import map_items
 
