@@ -6,6 +6,7 @@ import re
 from types import SimpleNamespace
 
 import jax
+import numpy as np
 import pandas as pd
 import pytest
 
