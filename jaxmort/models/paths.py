@@ -104,7 +104,8 @@ class Sampler(eqx.Module):
         # Step 0 is for the drifts. A further row picks the noise, and XLA drops it if there is none.
         uniform = _uniform(key, range(count), 1 + horizon, numbers)
         picks = _uniform(key, range(count + count % 2, count + count % 2 + 1), 1 + horizon, numbers)[0, 1:]
-        apart = (2**0.5 * jax.lax.erf_inv(2 * uniform - 1)).astype(dtype)
+        # In float32 its rounding would depend on how the job is compiled, and so a path on their number.
+        apart = 2**0.5 * jax.lax.erf_inv((2 * uniform - 1).astype(dtype))
         normal = jnp.tensordot(self.root, apart, 1)
         if self.residuals is None:
             shocks = normal[:, 1:]

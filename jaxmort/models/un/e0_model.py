@@ -1,6 +1,7 @@
 """The UN's Bayesian model of life expectancy at birth: females by a double logistic, and males by the gap."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -174,7 +175,7 @@ def _note_gains(
         )
 
 
-@compiled
+@partial(compiled, long=True)  # It runs once for each population.
 def _simulate(
     stream: Array, start: Array, first: Array, curve: Array, sd: Array, gap: Any, steps: int
 ) -> Float[Array, "sex path step"]:
