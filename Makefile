@@ -1,6 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The suite compiles without optimisation, to save time. These run again on the machine code that users get.
+OPTIMISED := tests/lifetable/test_table.py tests/gap/test_theta.py tests/gap/test_zenith.py \
+	tests/numerics/test_kernels.py tests/runtime/test_program.py
 
 .PHONY: demo test lint benchmarks
 
@@ -9,6 +12,7 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+	XLA_FLAGS= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal $(OPTIMISED)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
