@@ -18,6 +18,7 @@ from .analysis.observed.curves import zeniths as zeniths
 from .analysis.observed.life_tables import dispersions as dispersions
 from .analysis.observed.life_tables import gaps as gaps
 from .analysis.observed.life_tables import life_tables as life_tables
+from .analysis.observed.standardised import standardised_rates as standardised_rates
 from .analysis.un.e0 import E0Fit as E0Fit
 from .analysis.un.e0 import fit_e0 as fit_e0
 from .analysis.un.odds import odds_ratios as odds_ratios

@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxmort.data.mortality import Mortality
+from jaxmort.data.mortality import CELLS, Mortality
 from jaxmort.messages import InputError, listing, note, runs
-from jaxmort.numerics.status import LABELS, meaning
+from jaxmort.numerics.status import CAUTIONS, LABELS, Status, meaning
+
+SMALL_POPULATION = 5000
+"""Person-years. The UK's public health tools give no life expectancy for so few."""
+_ITS_DEATHS = 50
 
 
 def checked(data: Any) -> Mortality:
@@ -30,7 +34,7 @@ def only_where(data: Mortality, kept: Bool[np.ndarray, "population year"]) -> Mo
     """The data on the same axes, with each population's other years missing."""
     cells: dict[str, Any] = {
         name: np.where(kept[:, None, :, None], values, np.nan)
-        for name in ("rates", "deaths", "exposures")
+        for name in CELLS
         if (values := getattr(data, name)) is not None
     }
     return replace(data, **cells)
@@ -48,26 +52,55 @@ def labels(data: Mortality, where: Bool[np.ndarray, "population *sex year"]) -> 
 def with_status(
     frame: pd.DataFrame, status: Int[np.ndarray, " row"], what: str, *, partial: bool = False
 ) -> pd.DataFrame:
-    """Add the `status` column, and say once which rows failed.
+    """Add the `status` column, and say once which rows failed, and once which should not be trusted.
 
     If the only row failed, raise, unless a `partial` result is of use.
     """
     frame = frame.assign(status=pd.array(LABELS, dtype="str").take(np.asarray(status)))
-    failed = frame[frame["status"] != "ok"]
-    if failed.empty:
+    flagged = frame[frame["status"] != "ok"]
+    if flagged.empty:
         return frame
-    keys = [key for key in ("population", "sex", "model") if key in frame]
+    doubtful = flagged["status"].isin(CAUTIONS)
+    if not doubtful.all():
+        if len(frame) == 1 and not partial:
+            raise InputError(f"No {what} for {_reasons(flagged)}.")
+        note(f"No {what} for {(~doubtful).sum():,} of {len(frame):,} rows. {_reasons(flagged[~doubtful])}.")
+    if doubtful.any():
+        note(f"Do not rely on the {what} of {_reasons(flagged[doubtful])}. Pool years, ages or areas.")
+    return frame
+
+
+def has_figures(frame: pd.DataFrame) -> pd.Series:
+    """Which rows did not fail, though they may carry a caution."""
+    return frame["status"].isin(("ok", *CAUTIONS))
+
+
+def _reasons(rows: pd.DataFrame) -> str:
+    keys = [key for key in ("population", "sex", "model") if key in rows]
     reasons = []
-    for label, group in failed.groupby("status", sort=False):
+    for label, group in rows.groupby("status", sort=False):
         places = [
-            " ".join(key) + (f" {runs(rows['year'])}" if "year" in rows else "")
-            for key, rows in group.groupby(keys, sort=False)
+            " ".join(key)
+            + (f" {runs(own['year'])}" if "year" in own else "")
+            + (f" at ages {runs(own['age'])}" if "age" in own else "")
+            for key, own in group.groupby(keys, sort=False)
         ]
         reasons.append(f"{listing(places)}: {meaning(label)} ({label})")
-    if len(frame) == 1 and not partial:
-        raise InputError(f"No {what} for {reasons[0]}.")
-    note(f"No {what} for {len(failed):,} of {len(frame):,} rows. {'; '.join(reasons)}.")
-    return frame
+    return "; ".join(reasons)
+
+
+def small_populations(data: Mortality) -> Bool[np.ndarray, "population sex year"]:
+    """The tables of `SMALL_POPULATION` or fewer. One that starts after birth must have as few deaths too."""
+    if data.deaths is None or data.exposures is None:
+        return np.zeros(data.rates.shape[:3], bool)
+    small = (np.nansum(data.exposures, axis=-1).round(6) <= SMALL_POPULATION) & present_tables(data)
+    return small & (np.nansum(data.deaths, axis=-1) <= _ITS_DEATHS) if data.ages[0] else small
+
+
+def note_small_populations(data: Mortality, what: str) -> None:
+    """Say which tables are too small, for a result whose status is that of a fit."""
+    small = small_populations(data)
+    with_status(labels(data, small), np.full(small.sum(), Status.SMALL_POPULATION), what)
 
 
 def note_partial_periods(data: Mortality) -> None:

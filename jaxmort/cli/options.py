@@ -117,9 +117,18 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     """`--method`, the rules of the life table."""
     parser.add_argument(
         "--method",
-        choices=["constant", "hmd", "un"],
+        choices=["constant", "hmd", "un", "chiang"],
         default="constant",
-        help="a constant hazard in each age group (default), HMD's protocol, or the UN's rules",
+        help="a constant hazard in each age group (default), HMD's protocol, the UN's rules, or the UK's "
+        "for small areas",
+    )
+
+
+def add_level(parser: argparse.ArgumentParser, default: float | None = None) -> None:
+    """`--level`, for the intervals of observed figures."""
+    shown = f"default: {default:g}" if default else "such as 95; it needs counts"
+    parser.add_argument(
+        "--level", type=values.number, default=default, metavar="PERCENT", help=f"give intervals ({shown})"
     )
 
 

@@ -33,6 +33,8 @@ def long_table(data: "Mortality") -> pd.DataFrame:
         columns["span"] = data.spans[p, y]
     if data.cohort:
         columns["cohort"] = True
+    if data.ax is not None:
+        columns["ax"] = data.ax[index]
     return pd.DataFrame(columns)
 
 

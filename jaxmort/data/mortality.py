@@ -15,6 +15,7 @@ from jaxmort.data.long_table import long_table, unmarked_last_width
 from jaxmort.messages import InputError, listing, note, runs, unknown
 
 Cells = Float[np.ndarray, "population sex year age"]
+CELLS = ("rates", "deaths", "exposures", "ax")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -31,6 +32,8 @@ class Mortality:
         spans: the years that each population's period covers: 0 where the population lacks it, and
             less than `period` where it is partly covered.
         cohort: whether `years` are years of birth.
+        ax: the years lived in each group by those who die in it, where the source gives them. Life
+            tables take them in place of their method's rule. Pooling drops them.
     """
 
     populations: tuple[str, ...]
@@ -44,6 +47,7 @@ class Mortality:
     period: int = 1
     spans: Int[np.ndarray, "population year"] = None  # type: ignore[assignment]
     cohort: bool = False
+    ax: Cells | None = None
 
     def __post_init__(self) -> None:
         for name in ("populations", "sexes"):
@@ -52,7 +56,7 @@ class Mortality:
         for name in ("years", "ages", "period"):
             if (np.asarray(getattr(self, name)) % 1 != 0).any():
                 raise InputError(f"{name} must be in whole numbers.")
-        for name in ("years", "ages", "widths", "rates", "deaths", "exposures"):
+        for name in ("years", "ages", "widths", *CELLS):
             self._freeze(name, getattr(self, name), int if name in ("years", "ages") else float)
         self._check_axes()
         self._check_cells()
@@ -90,7 +94,7 @@ class Mortality:
             raise InputError("There is no data: a population, a sex, a year and an age are needed.")
         if (self.deaths is None) != (self.exposures is None):
             raise InputError("Deaths and exposures go together: give both, or rates alone.")
-        for name in ("deaths", "exposures", "rates"):
+        for name in ("deaths", "exposures", "rates", "ax"):
             cells = getattr(self, name)
             if cells is not None and cells.shape != shape:
                 raise InputError(f"{name} has shape {cells.shape}; (population, sex, year, age) is {shape}.")
@@ -100,6 +104,9 @@ class Mortality:
                     f"{self.populations[p]}, {self.sexes[s]}, year {self.years[y]}, age {self.ages[a]}: "
                     f"{name} cannot be negative or infinite, but this is {cells[p, s, y, a]:g}."
                 )
+        if self.ax is not None and (self.ax > self.widths).any():
+            age = self.ages[np.argwhere(self.ax > self.widths)[0, -1]]
+            raise InputError(f"ax is in years within an age group, but at age {age} it exceeds the width.")
 
     @classmethod
     def from_counts(
@@ -117,8 +124,11 @@ class Mortality:
         """Build from arrays with the axes (population, sex, year, age), (sex, year, age) or (year, age).
 
         By default each group ends where the next begins, and the last is open from age 80 up, with a note.
+        `ax` may be one value an age.
         """
         deaths, exposures = (np.array(x, float, ndmin=4, copy=None) for x in (deaths, exposures))
+        if np.ndim(ax := attributes.get("ax", 0)) and np.shape(ax) == deaths.shape[-np.ndim(ax) :]:
+            attributes["ax"] = np.broadcast_to(ax, deaths.shape)
         if deaths.shape != exposures.shape:
             raise InputError(f"deaths has shape {deaths.shape} but exposures has {exposures.shape}.")
         if widths is None and len(ages):
@@ -207,9 +217,7 @@ class Mortality:
         if np.array_equal(index, np.arange(self.rates.shape[axis])):
             return self
         changes: dict[str, Any] = {
-            name: getattr(self, name).take(index, axis)
-            for name in ("rates", "deaths", "exposures")
-            if getattr(self, name) is not None
+            name: getattr(self, name).take(index, axis) for name in CELLS if getattr(self, name) is not None
         }
         for name in (["populations"], ["sexes"], ["years"], ["ages", "widths"])[axis]:
             changes[name] = [getattr(self, name)[i] for i in index]
@@ -233,7 +241,13 @@ class Mortality:
 
     def pool(self, name: str = "pooled") -> "Mortality":
         """Add the populations' deaths and exposures, each year over those that have it."""
-        return replace(self, **regroup.pool_populations(self), populations=(name,))
+        return self._pooled(regroup.pool_populations(self) | {"populations": (name,)})
+
+    def _pooled(self, changes: dict[str, Any]) -> "Mortality":
+        if self.ax is None or changes["rates"].shape == self.rates.shape:
+            return replace(self, **changes)
+        note("Pooled cells have no ax of their own, so life tables follow their method's rule.")
+        return replace(self, **changes, ax=None)
 
     def regroup(
         self,
@@ -256,16 +270,16 @@ class Mortality:
         """
         data = self
         if period is not None and period != data.period:
-            data = replace(data, **regroup.pool_years(data, period, origin))
+            data = data._pooled(regroup.pool_years(data, period, origin))
         if ages is not None or open_age is not None:
-            data = replace(data, **regroup.pool_ages(data, ages, open_age))
+            data = data._pooled(regroup.pool_ages(data, ages, open_age))
         return data
 
     def to_frame(self) -> pd.DataFrame:
         """One row a cell: population, sex, year, age, deaths, exposure, rate.
 
         Where those would not read back as the same data, more follow: `age_width`, `period` (its length),
-        `span` (the years of it that are covered) and `cohort` (true for data by year of birth).
+        `span` (the years of it that are covered), `cohort` (true for data by year of birth) and `ax`.
         """
         return long_table(self)
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmort.numerics.arrays import polynomial
 
-METHODS = ("constant", "hmd", "un")
+METHODS = ("constant", "hmd", "un", "chiang")
 ByAge = Float[Array, " age"]
 Values = Float[Array, "*shape"]
 
@@ -17,6 +17,7 @@ _INFANT = {
     "female": ([(0.01724, 0.14903, -2.05527), (0.06891, 0.04667, 3.88089)], 0.31411),
     "male": ([(0.0230, 0.14929, -1.99545), (0.08307, 0.02832, 3.26021)], 0.29915),
 }
+_CHIANG_INFANT = 0.1
 _MALE_SHARE_OF_BIRTHS = 1.05 / 2.05
 # Coale and Demeny for ages 1-4, in m0: intercept, slope, and the value from m0 = 0.107 up.
 _CHILD = {"female": (1.522, -1.518, 1.361), "male": (1.651, -2.816, 1.352), "total": (1.5865, -2.167, 1.3565)}
@@ -33,8 +34,9 @@ def separation(rates: ByAge, ages: np.ndarray, widths: np.ndarray, method: str, 
     if method == "constant":
         return constant
     a = _of_groups(rates, ages, widths) if method == "un" else n / 2
-    for group, early in enumerate(early_separations(rates[0], ages[0], widths, sex)):
-        a = a.at[group].set(early)
+    early = early_separations(rates[0], ages[0], widths, sex)
+    for group, value in enumerate([_CHIANG_INFANT] if early and method == "chiang" else early):
+        a = a.at[group].set(value)
     return jnp.where(is_possible(a, rates, n), a, constant)
 
 
@@ -48,6 +50,11 @@ def early_separations(m0: Values, first_age: float, widths: np.ndarray, sex: str
 def exposure_divisor(a: Values, m: Values, n: Values | float) -> Values:
     """Each survivor lives n over this in the interval, and q is m times that."""
     return 1 + (n - a) * m
+
+
+def rate_of(q: Any, a: Any, n: Any) -> Any:
+    """The m that has this q and a(x), in JAX or NumPy. With q = 1 it is 1 / a, whatever finite n is."""
+    return q / (n - (n - a) * q)
 
 
 def slope_centre(group: Any, closed: int) -> Any:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmort.checks import SEXES
 from jaxmort.lifetable.recurrence import expectancies, grouped_expectancy
-from jaxmort.lifetable.separation import METHODS, exposure_divisor, separation
+from jaxmort.lifetable.separation import METHODS, exposure_divisor, rate_of, separation
 from jaxmort.messages import InputError, unknown
 from jaxmort.numerics.arrays import refuse, unless_negative
 from jaxmort.numerics.batching import Rows, over_batch, rows
@@ -17,6 +17,7 @@ from jaxmort.runtime.compiler import compiled
 
 Column = Float[Array, "*batch age"]
 ByAge = Float[Array, " age"]
+_INVERSION_STEPS = 100
 
 
 class LifeTable(NamedTuple):
@@ -74,26 +75,45 @@ def life_expectancy(
 
 
 def life_table(
-    rates: Float[ArrayLike, "*batch age"],
+    rates: Float[ArrayLike, "*batch age"] | None = None,
     *,
     widths: Any = None,
     first_age: float = 0,
     method: str = "constant",
     sex: str = "total",
     radix: float = 100_000,
+    ax: Float[ArrayLike, "*batch age"] | None = None,
+    qx: Float[ArrayLike, "*batch age"] | None = None,
+    lx: Float[ArrayLike, "*batch edge"] | None = None,
 ) -> LifeTable:
-    """All columns of the life table of these death rates.
+    """All columns of the life table of these death rates, or of `qx`, or of `lx`.
 
     Args:
         widths: of the age groups, by default all 1. An infinite last width is an open group, which
             closes with e = 1/m; otherwise Tx and ex are truncated after the last group.
         method: the rule for a(x). `"constant"` is a constant hazard in each group. `"hmd"` is half the
             width, with Andreev and Kingkade's a(0) and Coale and Demeny's for ages 1-4. `"un"` adds
-            Greville's formula for groups from age 15.
-        first_age, sex: those of the first rate, for the last two rules only.
+            Greville's formula for groups from age 15. `"chiang"` is half the width, and 0.1 at age 0.
+        first_age, sex: those of the first rate, for the rules that need them.
+        ax: your own a(x), in years. The rule fills any that is NaN.
+        qx: the table gives them back. A q of 1, as in an open group, says nothing of the rate without `ax`.
+        lx: on any scale, at the start of each group and at the end of a closed last one.
     """
     refuse(radix, lambda l0: ~((l0 > 0) & np.isfinite(l0)), "The radix must be positive and finite")
-    return _life_table(*checked_rates(rates, widths, first_age, method, sex), radix)
+    if sum(column is not None for column in (rates, qx, lx)) != 1:
+        raise InputError("Give one of rates, qx and lx.")
+    if lx is not None:
+        qx = _probabilities(lx, widths)
+    refuse(qx, lambda q: (q < 0) | (q > 1), "qx must be from 0 to 1")
+    values, rules = checked_rates(qx if rates is None else rates, widths, first_age, method, sex)
+    given = None if ax is None else rows(ax)
+    if given is not None and given.values.shape[-1] != len(rules.widths):
+        raise InputError(f"There are {len(rules.widths)} age groups, but ax has {given.values.shape[-1]}.")
+    refuse(ax, lambda a: (a < 0) | (a > np.array(rules.widths)), "ax must be from 0 to its group's width")
+    if rates is None and ax is None:
+        closing = np.isinf(rules.widths)
+        refuse(qx, lambda q: (q == 1) | closing, "Without ax, a group must be closed and have a q below 1")
+    return _life_table(values, given, rules, radix, rates is None)
 
 
 def dispersion(rates: Float[ArrayLike, "*batch age"], *, widths: Any = None) -> Dispersion:
@@ -139,17 +159,58 @@ def _expectancy_of_one(rates: ByAge, rules: _Rules) -> Float[Array, ""]:
     return grouped_expectancy(unless_negative(rates), rules.widths)
 
 
-def _table_of_one(rates: ByAge, rules: _Rules, radix: float) -> LifeTable:
-    rates, widths = unless_negative(rates), np.array(rules.widths)
+def _probabilities(lx: Any, widths: Any) -> Column:
+    survivors, count = rows(lx).values, None if widths is None else np.size(widths)
+    refuse(lx, lambda x: (x < 0) | (np.diff(x, prepend=np.inf) > 0), "lx cannot be negative or rise")
+    if count and np.isinf(np.ravel(widths)[-1]):
+        survivors = jnp.concatenate([survivors, jnp.zeros_like(survivors[..., :1])], axis=-1)
+    if count not in (None, survivors.shape[-1] - 1):
+        raise InputError(
+            f"lx needs a value at the start of each of the {count} age groups, and at the end of a closed "
+            f"last one, but has {np.shape(lx)[-1]}."
+        )
+    return -jnp.diff(survivors) / survivors[..., :-1]
+
+
+def _separations(rates: ByAge, given: ByAge | None, rules: _Rules) -> ByAge:
+    """The given a(x), except where it would put q above 1; and otherwise the rule's."""
+    widths = np.array(rules.widths)
     ages = rules.first_age + np.append(0, np.cumsum(widths[:-1]))
+    by_rule = separation(rates, ages, widths, rules.method, rules.sex)
+    if given is None:
+        return by_rule
+    usable = given * rates <= 1 + 8 * jnp.finfo(rates.dtype).eps
+    return jnp.where((given < 0) | (given > widths), jnp.nan, jnp.where(usable, given, by_rule))
+
+
+def _rates_of_one(qx: ByAge, given: ByAge | None, rules: _Rules) -> ByAge:
+    """The rates whose table has these qx. A rule's a(x) depends on the rates, so they are iterated."""
+    is_open = np.isinf(rules.widths)
+    n = jnp.asarray(np.where(is_open, 1, rules.widths), qx.dtype)
+    qx = jnp.where(is_open, 1, unless_negative(jnp.where(qx > 1, jnp.nan, qx)))
+    own = jnp.full_like(qx, jnp.nan) if given is None else given
+    known = ~jnp.isnan(own)
+    exact = rate_of(qx, jnp.where(known, own, n / 2), n)
+    constant = -jnp.log1p(-jnp.where(qx == 1, jnp.where(known, 0, jnp.nan), qx)) / n
+    if rules.method == "constant":
+        return jnp.where(known, exact, constant)
+
+    def step(_: Array, rates: ByAge) -> ByAge:
+        return jnp.where(known, exact, rate_of(qx, _separations(rates, None, rules), n))
+
+    return jax.lax.fori_loop(0, _INVERSION_STEPS, step, jnp.where(known | (qx < 1), exact, jnp.nan))
+
+
+def _table_of_one(rates: ByAge, rules: _Rules, radix: float, given: ByAge | None = None) -> LifeTable:
+    rates, widths = unless_negative(rates), np.array(rules.widths)
     is_open = np.isinf(widths)
     n = jnp.asarray(np.where(is_open, 1, widths), rates.dtype)
     closing = 1 / jnp.where(is_open, rates, 1)
-    ax = jnp.where(is_open, closing, separation(rates, ages, widths, rules.method, rules.sex))
+    ax = jnp.where(is_open, closing, _separations(rates, given, rules))
     lived = jnp.where(is_open, closing, n / exposure_divisor(jnp.where(is_open, n, ax), rates, n))
     qx = jnp.where(is_open, 1, jnp.minimum(rates * lived, 1))  # The minimum only absorbs rounding.
     # 1 - q would lose the digits of a small chance of survival.
-    survive = jnp.exp(-n * rates) if rules.method == "constant" else 1 - qx
+    survive = jnp.exp(-n * rates) if rules.method == "constant" and given is None else 1 - qx
     lx = radix * jnp.cumprod(jnp.concatenate([jnp.ones(1, rates.dtype), survive[:-1]]))
     ex = expectancies(lived, survive)
     return LifeTable(rates, ax, qx, lx, lx * qx, lx * lived, lx * ex, ex)
@@ -161,8 +222,11 @@ def _life_expectancy(rates: Rows, rules: _Rules) -> Float[Array, "*batch"]:
 
 
 @compiled
-def _life_table(rates: Rows, rules: _Rules, radix: float) -> LifeTable:
-    return over_batch(lambda one: _table_of_one(one, rules, radix), rates)
+def _life_table(values: Rows, ax: Rows | None, rules: _Rules, radix: float, are_qx: bool) -> LifeTable:
+    def of_one(one: ByAge, given: ByAge | None) -> LifeTable:
+        return _table_of_one(_rates_of_one(one, given, rules) if are_qx else one, rules, radix, given)
+
+    return over_batch(of_one, values, ax)
 
 
 @compiled

@@ -17,9 +17,13 @@ class Status(IntEnum):
     NO_MAXIMUM = 4
     TOO_SHORT = 5
     OUT_OF_REACH = 6
+    SMALL_POPULATION = 7
+    FEW_DEATHS = 8
 
 
 LABELS = tuple(status.name.lower() for status in Status)
+CAUTIONS = (LABELS[Status.SMALL_POPULATION], LABELS[Status.FEW_DEATHS])
+"""With these the figures are still given, but should not be trusted."""
 _MEANINGS = {
     Status.STEP_LIMIT: "the iteration did not converge",
     Status.NO_DATA: "cells that the result needs are missing",
@@ -27,6 +31,8 @@ _MEANINGS = {
     Status.NO_MAXIMUM: "the gap has no highest point",
     Status.TOO_SHORT: "the window has too few periods for the model",
     Status.OUT_OF_REACH: "the method cannot meet the target",
+    Status.SMALL_POPULATION: "a population of 5,000 person-years or fewer is too small",
+    Status.FEW_DEATHS: "there are too few deaths",
 }
 
 

@@ -24,9 +24,15 @@ def refuse_table_options(age: int | None, method: str) -> None:
         raise InputError("A table is drawn as it is. Give age and method to the function that made it.")
 
 
-def draw_gap(ax: Axes, table: pd.DataFrame, *, age: float | None, cohort: bool = False) -> Figure:
-    """The columns population, year and gap: a line each, broken where years are missing."""
-    lines = {name: _broken(rows) for name, rows in table.groupby("population", sort=False, observed=True)}
+def draw_gap(
+    ax: Axes, table: pd.DataFrame, *, age: float | None, cohort: bool = False, level: float | None = None
+) -> Figure:
+    """The columns population, year and gap: a line each, broken where years are missing.
+
+    With gap_lower and gap_upper, each coloured line has its band, and the title names their `level`.
+    """
+    groups = dict(list(table.groupby("population", sort=False, observed=True)))
+    lines = {name: _broken(rows, "gap") for name, rows in groups.items()}
     drawn = len(ax.get_legend_handles_labels()[0])
     if len(lines) > len(style.COLOURS):
         year, gap = np.concatenate(
@@ -39,13 +45,19 @@ def draw_gap(ax: Axes, table: pd.DataFrame, *, age: float | None, cohort: bool =
             marked = _isolated(gap) if len(gap) > MOST_MARKED_YEARS else None
             look = {"marker": "o", "markersize": 4, "markevery": marked, **style.series(number)}  # type: ignore[dict-item]
             ax.plot(year, gap, label=style.plain(name), **look)  # type: ignore[arg-type]
+            if {"gap_lower", "gap_upper"} <= set(table.columns):
+                _, lower, upper = _broken(groups[name], "gap_lower", "gap_upper")
+                lone, colour = _isolated(gap), look["color"]
+                ax.fill_between(year, lower, upper, color=colour, alpha=0.18, linewidth=0)
+                ax.vlines(year[lone], lower[lone], upper[lone], color=colour, alpha=0.4, linewidth=3)
     if (table["gap"] < 0).any():
         ax.axhline(0, color=style.GREY, linewidth=0.8)
     style.year_axis(ax)
     alone = len(lines) == 1 and not drawn
+    bands = f", with {level:g}% intervals" if level and len(lines) <= len(style.COLOURS) else ""
     return style.finish(
         ax,
-        title=f"{style.plain(next(iter(lines)))}: observed gap" if alone else "Observed gap",
+        title=(f"{style.plain(next(iter(lines)))}: observed gap" if alone else "Observed gap") + bands,
         x="Year of birth" if cohort else "Year",
         y=f"Gap in life expectancy{'' if age is None else ' ' + style.at_age(age)} (years)",
         legend=not alone,
@@ -116,8 +128,8 @@ def dated(data: Mortality, population: str, year: int) -> str:
     return whole if covered == data.period else f"{whole} (in part)"
 
 
-def _broken(rows: pd.DataFrame) -> Float[np.ndarray, "2 point"]:
-    line = rows.sort_values("year")[["year", "gap"]].to_numpy(float).T
+def _broken(rows: pd.DataFrame, *columns: str) -> Float[np.ndarray, "column point"]:
+    line = rows.sort_values("year")[["year", *columns]].to_numpy(float).T
     steps = np.diff(line[0])
     return np.insert(line, np.flatnonzero(steps > steps.min(initial=np.inf)) + 1, np.nan, axis=1)
 

@@ -28,20 +28,23 @@ def plot_gap(
     *,
     method: str = "constant",
     age: int | None = None,
+    level: float | None = 95,
     ax: Axes | None = None,
 ) -> Figure:
     """The observed gap in life expectancy at `age`, by year. More than seven populations are all grey.
 
     Args:
         data: mortality data, or a table such as `gaps` gives, which is drawn as it is.
+        level: of the band that data with counts get; None for no band.
     """
     if isinstance(data, pd.DataFrame):
         if data.empty or not {"population", "year", "gap"} <= set(data.columns):
             raise InputError("The table needs rows with a population, a year and a gap, as `gaps` gives.")
         refuse_table_options(age, method)
         return draw_gap(style.axes(ax), data, age=None)
-    table = gaps(data, method=method, age=age)
-    return draw_gap(style.axes(ax), table, age=data.ages[0] if age is None else age, cohort=data.cohort)
+    level = None if checked(data).deaths is None else level
+    table, start = gaps(data, method=method, age=age, level=level), data.ages[0] if age is None else age
+    return draw_gap(style.axes(ax), table, age=start, cohort=data.cohort, level=level)
 
 
 def plot_curves(

@@ -11,7 +11,7 @@ from typing import Any
 import jinja2
 
 from jaxmort import __version__
-from jaxmort.checks import checked_fit_ages
+from jaxmort.checks import checked_fit_ages, checked_level
 from jaxmort.data.mortality import Mortality
 from jaxmort.laws.schedule import DEFAULT_OMEGA
 from jaxmort.messages import InputError, Note, note
@@ -48,6 +48,7 @@ def report(
     age: int | None = None,
     omega: float = DEFAULT_OMEGA,
     fit_ages: Iterable[int] | None = None,
+    level: float | None = 95,
     notes: Iterable[str] = (),
 ) -> Path:
     """Write the report on the sex gap into the folder `out`, and return the path of its `index.html`.
@@ -60,6 +61,7 @@ def report(
         curve, omega, fit_ages: as for `zeniths`.
         method: of the life tables behind the observed gap, as for `gaps`.
         age: at which life expectancy is taken; by default the data's first.
+        level: of the observed gap's intervals, where there are counts; None for none.
         notes: to show on the page before those raised here, such as the notes from reading the data.
     """
     folder = Path(out).expanduser()
@@ -70,7 +72,8 @@ def report(
             both = read(data).both_sexes()
             start = int(both.ages[0]) if age is None else age
             fitted = None if fit_ages is None else tuple(checked_fit_ages(fit_ages))
-            study = Study(both, curve, method, start, omega, fitted)
+            level = None if level is None else checked_level(level)
+            study = Study(both, curve, method, start, omega, fitted, None if both.deaths is None else level)
             sections = [_made(module, study) for module in SECTIONS]
             if len(study.shown) < len(both.populations):
                 note(

@@ -31,6 +31,8 @@ def assemble(blocks: Sequence[Block], last_age_open: bool | None) -> Mortality:
     _check_years(sources, years)
     measures = _common_measures(blocks)
     cells: dict[str, Any] = {name: np.full((*shape, len(ages)), np.nan) for name in measures}
+    if any("ax" in block.cells for block in blocks):
+        cells["ax"] = np.full((*shape, len(ages)), np.nan)
     owner, spans = np.full(shape, -1), np.zeros(shape[::2], int)
     for number, block in enumerate(blocks):
         own = np.nonzero(block.listed)
@@ -50,6 +52,8 @@ def assemble(blocks: Sequence[Block], last_age_open: bool | None) -> Mortality:
         spans[p, y] = np.array([width for _, width in block.years])[own[2]]
         for name in measures:
             cells[name][p, s, y] = (block.cells[name] if name in block.cells else _rates(block.cells))[own]
+        if "ax" in block.cells:  # An open group's, which is 1 / m, may be longer than a width assumed here.
+            cells["ax"][p, s, y] = np.where(block.cells["ax"][own] <= widths, block.cells["ax"][own], np.nan)
     cells["rates"] = _rates(cells)
     known = ~np.isnan(cells["rates"]).all(axis=(1, 3))
     _report_empty(blocks, list(populations), years, (spans > 0) & ~known, known)

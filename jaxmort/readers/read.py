@@ -9,6 +9,7 @@ import difflib
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cache
 from importlib import resources
 from pathlib import Path
@@ -178,7 +179,8 @@ def _read_paths(paths: Sequence[Path], request: Request) -> list[Block]:
             if strays:
                 note(f"Tables beside HMD's files are left out: {listing(strays)}. Name one to read it.")
         if blocks and not others:
-            _refuse_table_options(request, "HMD's text files")
+            by_q = all("ax" in block.cells for block in blocks)
+            _refuse_table_options(replace(request, measure=None) if by_q else request, "HMD's text files")
         blocks += table_files.read_blocks(others, named, request)
     if request.offered:
         request.check_found()

@@ -18,7 +18,7 @@ CHOICES = {
     "age_gaps": ("missing", "zero"),
 }
 _KEYS = {
-    "columns": ("population", "sex", "year", "age", *CHOICES["measure"], "measure", "value"),
+    "columns": ("population", "sex", "year", "age", *CHOICES["measure"], "lx", "ax", "measure", "value"),
     "labels": ("population", "sex", "year"),
     "sex_codes": ("female", "male", "total"),
 }

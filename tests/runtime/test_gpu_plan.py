@@ -18,7 +18,8 @@ from jaxmort.runtime.plan import following
 
 COMMANDS = {
     "lifetable": "denmark --years 2000:2009 --method hmd",
-    "gap": "denmark",
+    "gap": "denmark --level 95",
+    "standardise": "denmark",
     "zenith": "denmark",
     "decompose": "denmark --period 5 --groups 20",
     "fit": "denmark --model lee-carter-poisson",

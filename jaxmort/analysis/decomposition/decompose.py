@@ -16,7 +16,7 @@ from jaxmort.analysis.decomposition.plan_effects import (
     step_effects,
 )
 from jaxmort.analysis.observed.life_tables import age_position
-from jaxmort.analysis.observed.table_rates import SOURCES, table_rates
+from jaxmort.analysis.observed.table_rates import SOURCES, either, table_rates
 from jaxmort.analysis.results import with_status
 from jaxmort.checks import whole_number
 from jaxmort.data.mortality import Mortality
@@ -121,7 +121,8 @@ def _table(
     starts = _group_positions(ages, groups)
     if resampling.draws:
         plan.data.counts("Resampling")  # Before the work, not after it.
-    rates, source = (plan.tables(cells)[..., youngest:] for cells in table_rates(plan.data))
+    rates, source, caution = map(plan.tables, table_rates(plan.data))
+    rates, source = rates[..., youngest:], source[..., youngest:]
     effects = step_effects(rates, widths)
     by_step = {
         "ratio_effect": effects.ratio,
@@ -148,7 +149,8 @@ def _table(
     remainder = after - before - columns["total"].sum(axis=1)
     status = np.where(np.isnan(rates).any(axis=(1, 2)), Status.NO_DATA, effects.status)
     items = plan.items.assign(period=plan.data.period, gap_start=before, gap_end=after, remainder=remainder)
-    items = with_status(items, np.maximum.reduceat(status, plan.first), "decomposition")
+    status, caution = np.maximum.reduceat(status, plan.first), np.maximum.reduceat(caution, plan.first)
+    items = with_status(items, np.where(status, status, either(caution)), "decomposition")
     frame = items.take(np.repeat(items.index, len(starts))).reset_index(drop=True)
     keys = [key for key in ("population", "sex", "year") if key in frame]
     values = {"age": np.tile(ages[starts], len(items)), **{name: v.ravel() for name, v in columns.items()}}

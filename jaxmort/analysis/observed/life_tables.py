@@ -4,14 +4,16 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmort.analysis.observed.table_rates import SOURCES, by_cohort, table_rates
+from jaxmort.analysis.observed.errors import expectancy_errors, normal_quantile
+from jaxmort.analysis.observed.table_rates import SOURCES, WIDEST_ERROR, by_cohort, either, table_rates
 from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
-from jaxmort.checks import whole_number
+from jaxmort.checks import checked_level, whole_number
 from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.data.regroup import check_starts
 from jaxmort.lifetable.table import LifeTable, abridge, dispersion, life_expectancy, life_table
@@ -27,69 +29,86 @@ def life_tables(
     abridged: bool = False,
     radix: float = 100_000,
     years: int | Iterable[int] | None = None,
+    level: float | None = None,
 ) -> pd.DataFrame:
     """One row an age: population, sex, year, age, mx, ax, qx, lx, dx, Lx, Tx, ex, source, status.
 
     Args:
-        method: `"constant"` hazard, `"hmd"` (which also smooths old ages) or `"un"`; see `life_table`.
+        method: `"constant"` hazard, `"hmd"` (which also smooths old ages), `"un"` or `"chiang"`;
+            see `life_table`. Where the data have their own `ax`, that stands in place of the rule's.
         cohort: follow the diagonals; `year` is then the year of birth. A cohort that is still alive has
             rows for the ages observed, with no Tx and ex, and the status `no_data`.
         abridged: ages 0, 1-4, 5-9 and so on. As in HMD's protocol, `"hmd"` shortens the single-age
             table; the other methods pool the data first.
         years: keep only these years, or these years of birth.
+        level: adds ex_lower and ex_upper, an interval of this many per cent. It needs counts.
 
     `source` says whether a row's rate is observed, pooled with the oldest ages, or from a Kannisto fit.
+    With the status `small_population` or `few_deaths` the figures are given, but should not be trusted.
     """
     data = by_cohort(checked(data)) if cohort else checked(data)
     data = data if years is None else data.select(years=years)
     note_partial_periods(data)
-    shorten = abridged and method == "hmd" and bool((data.widths[:-1] == 1).all())
+    shorten = abridged and (method == "hmd" or data.ax is not None) and bool((data.widths[:-1] == 1).all())
     if abridged and not shorten:
         data = data.regroup(ages="abridged")
-    rates, source = table_rates(data, method)
-    present = present_tables(data)
-    columns = np.empty((len(LifeTable._fields), *rates.shape))
+    reach, found, present = _reach(data, level), table_rates(data, method), present_tables(data)
+    columns = np.empty((len(LifeTable._fields), *found.rates.shape))
     for s, sex in enumerate(data.sexes):
         if (here := present[:, s]).any():
             options = {"widths": data.widths, "first_age": data.ages[0], "method": method, "sex": sex}
-            columns[:, :, s][:, here] = map_items(
-                partial(life_table, radix=radix, **options), rates[:, s][here]
-            )
-    table, source, ages = LifeTable(*columns[:, present]), source[present], data.ages
+            cells = jax.tree.map(lambda x, s=s, here=here: x[:, s][here], (found.rates, data.ax))
+            columns[:, :, s][:, here] = map_items(partial(_table, options | {"radix": radix}), *cells)
+    table, source, first = LifeTable(*columns[:, present]), found.source[present], np.arange(len(data.ages))
     if shorten:
-        first = np.flatnonzero((ages == ages[0]) | (ages == 1) | (ages % 5 == 0))
-        table, source, ages = abridge(table, first), np.maximum.reduceat(source, first, axis=-1), ages[first]
+        first = np.flatnonzero((data.ages == data.ages[0]) | (data.ages == 1) | (data.ages % 5 == 0))
+        table, source = abridge(table, first), np.maximum.reduceat(source, first, axis=-1)
 
-    status = _status(rates[present], np.asarray(table.ex)[:, 0])
+    status = _status(found.rates[present], np.asarray(table.ex)[:, 0], found.caution[present])
     tables = with_status(labels(data, present), status, "life expectancy", partial=data.cohort)
     item, age = np.nonzero(~np.isnan(table.mx) if data.cohort else np.ones(source.shape, bool))
     frame = tables.take(item).reset_index(drop=True)
+    frame.insert(3, "age", data.ages[first][age])
     values = {name: np.asarray(column)[item, age] for name, column in table._asdict().items()}
+    if reach:
+        errors = expectancy_errors(data, found, present, method, slice(None))[present][item, first[age]]
+        values |= _ends("ex", values["ex"], reach * errors, method)
+        wide = (errors > WIDEST_ERROR) & (status[item] == Status.OK)
+        flagged = with_status(frame[wide], np.full(wide.sum(), Status.FEW_DEATHS), "life expectancy")
+        frame.loc[wide, "status"] = flagged["status"]
     sources = pd.array(SOURCES, dtype="str").take(source[item, age])
-    return frame.assign(age=ages[age], **values, source=sources, status=frame.pop("status"))[
-        ["population", "sex", "year", "age", *values, "source", "status"]
-    ]
+    return frame.assign(**values, source=sources, status=frame.pop("status"))
 
 
-def gaps(data: Mortality, *, method: str = "constant", age: int | None = None) -> pd.DataFrame:
+def gaps(
+    data: Mortality, *, method: str = "constant", age: int | None = None, level: float | None = None
+) -> pd.DataFrame:
     """One row a population and year: population, year, e_female, e_male, gap, pooled_from, status.
 
     Life expectancy is at `age`, by default the first. `pooled_from` is the age from which either sex's
-    rates had to be pooled for want of deaths or exposure, and is missing where they did not.
+    rates had to be pooled for want of deaths or exposure, and is missing where they did not. `level` adds
+    intervals of that many per cent: e_female_lower, e_female_upper and so on to gap_upper. The method and
+    the statuses are those of `life_tables`.
     """
     data = checked(data).both_sexes()
     note_partial_periods(data)
-    rates, source = table_rates(data, method)
-    start = age_position(data, age)
-    both = by_item(rates, data.present)[..., start:]
+    reach, found, start = _reach(data, level), table_rates(data, method), age_position(data, age)
+    both, ax = jax.tree.map(lambda cells: by_item(cells, data.present)[..., start:], (found.rates, data.ax))
     options = {"widths": data.widths[start:], "first_age": data.ages[start], "method": method}
-    female, male = map_items(partial(_expectancies, data.sexes, options), both).T
-    pooled = (by_item(source, data.present) == SOURCES.index("pooled")).any(axis=1)
+    female, male = map_items(partial(_expectancies, data.sexes, options), both, ax).T
+    values = {"e_female": female, "e_male": male, "gap": female - male}
+    caution = by_item(found.caution, data.present)
+    if reach:
+        errors = expectancy_errors(data, found, present_tables(data), method, slice(start, start + 1))
+        errors = by_item(errors, data.present)[..., 0]
+        caution = np.where((errors > WIDEST_ERROR) & (caution == 0), Status.FEW_DEATHS, caution)
+        for name, error in zip(list(values), (*errors.T, np.hypot(*errors.T)), strict=True):
+            values |= _ends(name, values[name], reach * error, method)
+    pooled = (by_item(found.source, data.present) == SOURCES.index("pooled")).any(axis=1)
     pooled_from = pd.Series(data.ages[pooled.argmax(axis=-1)], dtype="Int64").where(pooled.any(axis=-1))
-    frame = labels(data, data.present).assign(
-        e_female=female, e_male=male, gap=female - male, pooled_from=pooled_from
-    )
-    return with_status(frame, _status(both.reshape(len(both), -1), female - male), "gap")
+    frame = labels(data, data.present).assign(**values, pooled_from=pooled_from)
+    status = _status(both.reshape(len(both), -1), female - male, either(caution))
+    return with_status(frame, status, "gap")
 
 
 def dispersions(data: Mortality, *, age: int | None = None) -> pd.DataFrame:
@@ -100,10 +119,11 @@ def dispersions(data: Mortality, *, age: int | None = None) -> pd.DataFrame:
     data = checked(data)
     note_partial_periods(data)
     present, start = present_tables(data), age_position(data, age)
-    rates, widths = table_rates(data).rates[present][:, start:], data.widths[start:]
+    found = table_rates(data)
+    rates, widths = found.rates[present][:, start:], data.widths[start:]
     ex, spread = map_items(lambda m: (life_expectancy(m, widths=widths), dispersion(m, widths=widths)), rates)
     frame = labels(data, present).assign(ex=ex, disparity=spread.disparity, G=spread.G, H=spread.H)
-    return with_status(frame, _status(rates, spread.H), "dispersion")
+    return with_status(frame, _status(rates, spread.H, found.caution[present]), "dispersion")
 
 
 def by_item(cells: Cells, present: Bool[np.ndarray, "population year"]) -> Float[np.ndarray, "item sex age"]:
@@ -119,17 +139,45 @@ def age_position(data: Mortality, age: int | None) -> int:
     return int(np.searchsorted(data.ages, age))
 
 
+def _reach(data: Mortality, level: float | None) -> float:
+    """The standard errors from an estimate to the ends of its interval; 0 if none is wanted."""
+    if level is None:
+        return 0
+    data.counts("An interval")
+    return normal_quantile(checked_level(level))
+
+
+def _ends(
+    name: str, values: Float[np.ndarray, " row"], half: Float[np.ndarray, " row"], method: str
+) -> dict[str, Float[np.ndarray, " row"]]:
+    """No expectancy is negative, but the UK's tools, which `"chiang"` follows, let a limit be."""
+    least = -np.inf if name == "gap" or method == "chiang" else 0
+    return {f"{name}_lower": np.maximum(values - half, least), f"{name}_upper": values + half}
+
+
+def _table(
+    options: dict[str, Any], rates: Float[Array, " age"], ax: Float[Array, " age"] | None
+) -> LifeTable:
+    return life_table(rates, ax=ax, **options)
+
+
 def _expectancies(
-    sexes: tuple[str, ...], options: dict[str, Any], pair: Float[Array, "2 age"]
+    sexes: tuple[str, ...],
+    options: dict[str, Any],
+    pair: Float[Array, "2 age"],
+    ax: Float[Array, "2 age"] | None,
 ) -> Float[Array, " 2"]:
+    if ax is not None:
+        return jnp.stack([life_table(pair[s], ax=ax[s], sex=sexes[s], **options).ex[0] for s in (0, 1)])
     if options["method"] == "constant":  # Its rule is the same for both sexes, and so is compiled once.
         return life_expectancy(pair, **options)
     return jnp.stack([life_expectancy(m, sex=sex, **options) for m, sex in zip(pair, sexes, strict=True)])
 
 
 def _status(
-    rates: Float[np.ndarray, "item cell"], results: Float[np.ndarray, " item"]
+    rates: Float[np.ndarray, "item cell"],
+    results: Float[np.ndarray, " item"],
+    caution: Int[np.ndarray, " item"],
 ) -> Int[np.ndarray, " item"]:
-    return np.select(
-        [np.isnan(rates).any(axis=-1), ~np.isfinite(results)], [Status.NO_DATA, Status.NOT_FINITE]
-    )
+    failures = [np.isnan(rates).any(axis=-1), ~np.isfinite(results)]
+    return np.select(failures, [Status.NO_DATA, Status.NOT_FINITE], caution)

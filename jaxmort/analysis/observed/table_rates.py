@@ -1,29 +1,40 @@
 """From data to rates that make a life table: closing the oldest ages, HMD's smoothing, and cohorts."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxmort.analysis.results import note_truncation, present_tables
+from jaxmort.analysis.results import note_truncation, present_tables, small_populations
 from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.laws import old_age
 from jaxmort.lifetable.separation import METHODS
 from jaxmort.messages import InputError, note, unknown
+from jaxmort.numerics.status import Status
 from jaxmort.runtime.program import map_items
 
 SOURCES = ("observed", "pooled", "kannisto")
 YOUNGEST_POOLED_AGE = 80
 YOUNGEST_EXTINCT_COHORT = 100
 """A cohort's rates that stop before this age are taken to be not yet observed, not to have died out."""
+ENOUGH_DEATHS = 5
+WIDEST_ERROR = 10 / 1.959963984540054
+"""The standard error, in years, at which a 95% interval is 20 years wide: too wide for the UK's tools."""
+_SLIGHT_ERROR = 0.1
+_YOUNGEST_SOUND_OPEN_AGE = 70
+"""From a lower age, 1 / m says more of the population's age structure than of its mortality."""
 
 
 class TableRates(NamedTuple):
-    """Rates, NaN where they are missing, and for each the position of its origin in `SOURCES`."""
+    """Rates, NaN where they are missing, and for each the position of its origin in `SOURCES`.
+
+    `caution` is the status of a table that should not be trusted, and otherwise 0.
+    """
 
     rates: Cells
     source: Int[np.ndarray, "population sex year age"]
+    caution: Int[np.ndarray, "population sex year"]
 
 
 def table_rates(data: Mortality, method: str = "constant") -> TableRates:
@@ -33,13 +44,22 @@ def table_rates(data: Mortality, method: str = "constant") -> TableRates:
     rates, source = data.rates.copy(), np.zeros(data.rates.shape, np.int8)
     if method == "hmd" and not data.cohort and data.ages[-1] >= old_age.FIRST_AGE:
         _smooth(data, rates, source)
-    _pool_oldest(data, rates, source)
+    few = _close(data, rates, source, only_if_empty=method == "chiang")
     note_truncation(data)
-    return TableRates(rates, source)
+    caution = np.select([small_populations(data), few], [Status.SMALL_POPULATION, Status.FEW_DEATHS])
+    return TableRates(rates, source, caution)
 
 
-def _pool_oldest(data: Mortality, rates: Cells, source: np.ndarray) -> None:
-    """Where the oldest ages have no exposure, or an open group no deaths, lower the open age until they do.
+def either(caution: Int[np.ndarray, "item table"]) -> Int[np.ndarray, " item"]:
+    """The caution for a figure that rests on several tables."""
+    small = (caution == Status.SMALL_POPULATION).any(axis=1)
+    return np.where(small, Status.SMALL_POPULATION, caution.max(axis=1))
+
+
+def _close(
+    data: Mortality, rates: Cells, source: np.ndarray, only_if_empty: bool
+) -> Bool[np.ndarray, "population sex year"]:
+    """Lower the open age until the group has exposure and enough deaths. Return where even that is unsound.
 
     All ages from there on get the pooled rate, which gives the same life expectancy as one open group.
     """
@@ -50,28 +70,49 @@ def _pool_oldest(data: Mortality, rates: Cells, source: np.ndarray) -> None:
     if data.exposures is not None:
         unknowable &= ~((data.exposures == 0) & (data.ages >= YOUNGEST_POOLED_AGE))
     before_missing = np.logical_and.accumulate(~np.isnan(rates), axis=-1)
-    start = np.max(np.where(before_missing & (rates > 0), position, -1), axis=-1)
-    needed = ~before_missing[..., -1] | (data.is_open & (rates[..., -1] == 0))
+    possible = before_missing & (rates > 0)
+    pooled, error, enough = _open_groups(data, rates, source)
+    sound = possible & (enough | only_if_empty)
+    start = np.where(sound.any(axis=-1), np.max(sound * position, axis=-1), possible.argmax(axis=-1))
+    needed = ~before_missing[..., -1] | (data.is_open & (start < position[-1]))
     if data.cohort:  # Ages beyond a cohort's extinction may lie in the future.
         first_missing = np.argmin(before_missing, axis=-1)[..., None]
         unknowable = np.take_along_axis(unknowable, first_missing, axis=-1)
-    tables = np.nonzero(needed & ~unknowable.any(axis=-1) & (start >= 0))
-    oldest = position >= start[tables][:, None]
-    if data.deaths is None or data.exposures is None:
-        pooled = rates[(*tables, start[tables])]
-    else:
-        counted = oldest & ~np.isnan(data.rates[tables])
-        pooled = np.sum(data.deaths[tables], axis=-1, where=counted) / np.sum(
-            data.exposures[tables], axis=-1, where=counted
-        )
-    rates[tables] = np.where(oldest, pooled[:, None], rates[tables])
-    source[tables] = np.where(oldest, SOURCES.index("pooled"), source[tables])
-    if len(pooled):
+    needed &= ~unknowable.any(axis=-1) & possible.any(axis=-1)
+    oldest = (position >= start[..., None]) & needed[..., None]
+    pooled, error = (np.take_along_axis(x, start[..., None], axis=-1) for x in (pooled, error))
+    np.copyto(rates, pooled, where=oldest)
+    source[oldest] = SOURCES.index("pooled")
+    if needed.any():
         note(
-            f"In {len(pooled):,} of {present_tables(data).sum():,} life tables the oldest ages lack deaths "
-            "or exposure, and are pooled from the last age that has both "
-            f"({data.ages[start[tables].min()]} at the lowest)."
+            f"In {needed.sum():,} of {present_tables(data).sum():,} life tables the oldest ages lack deaths "
+            "or exposure, and are pooled from the last age that has enough "
+            f"({data.ages[start[needed].min()]} at the lowest)."
         )
+    low = needed & (data.ages[start] < _YOUNGEST_SOUND_OPEN_AGE)
+    return low | (error[..., 0] > WIDEST_ERROR) | (data.is_open & ~sound.any(axis=-1))
+
+
+def _open_groups(
+    data: Mortality, rates: Cells, source: np.ndarray
+) -> tuple[Cells, Cells, Bool[np.ndarray, "population sex year age"]]:
+    """If the open group began at each age: its rate, its part of e's standard error, and whether it will do.
+
+    A few deaths will do if they leave the group's own 1 / m and the first age's expectancy in little doubt.
+    """
+    if data.deaths is None or data.exposures is None:
+        return rates, np.zeros(rates.shape), np.ones(rates.shape, bool)
+    deaths, exposures = (
+        np.cumsum(np.where(np.isnan(data.rates), 0, cells)[..., ::-1], axis=-1)[..., ::-1]
+        for cells in (data.deaths, data.exposures)
+    )
+    hazards = rates[..., :-1] * data.widths[:-1]
+    survivors = np.exp(-np.cumsum(np.insert(hazards, 0, 0, axis=-1), axis=-1))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        counted = data.is_open & (source[..., -1:] == SOURCES.index("observed"))
+        pooled, own = deaths / exposures, np.where(counted, exposures / deaths**1.5, 0)
+        error = survivors * own
+    return pooled, error, (deaths >= ENOUGH_DEATHS) | ((own <= WIDEST_ERROR) & (error <= _SLIGHT_ERROR))
 
 
 def _smooth(data: Mortality, rates: Cells, source: np.ndarray) -> None:
@@ -95,11 +136,11 @@ def _smooth(data: Mortality, rates: Cells, source: np.ndarray) -> None:
         )
         mixed = share * fitted[:, female] + (1 - share) * fitted[:, male]
         fitted[:, total] = np.where(np.isnan(mixed), fitted[:, total], mixed)
-    stands = wide & (data.rates[population, :, year][..., old] > 0)
-    item, sex, age = np.nonzero(used[:, None] & ~np.isnan(fitted) & ~stands)
+    few = np.nansum(deaths[..., ~wide], axis=-1) < ENOUGH_DEATHS
+    item, sex, age = np.nonzero(used[:, None] & ~np.isnan(fitted) & ~wide & ~few[..., None])
     cells = (population[item], sex, year[item], np.flatnonzero(old)[age])
     rates[cells], source[cells] = fitted[item, sex, age], SOURCES.index("kannisto")
-    if failed := np.count_nonzero((status != 0) & present_tables(data)[population, :, year]):
+    if failed := np.count_nonzero(((status != 0) | few) & present_tables(data)[population, :, year]):
         note(f"In {failed:,} life tables the Kannisto law could not be fitted, and the observed rates stand.")
 
 
@@ -123,9 +164,9 @@ def by_cohort(data: Mortality) -> Mortality:
         single = np.where(found & data.present[:, None, :, None], cells[:, :, position, group], np.nan)
         return np.add.reduceat(single, np.cumsum(widths) - widths, axis=-1) / widths
 
-    labels = {"years": data.years - data.ages[0], "cohort": True}
+    labels: dict[str, Any] = {"years": data.years - data.ages[0], "cohort": True, "ax": None}
     if data.deaths is None or data.exposures is None:
-        return replace(data, rates=diagonals(data.rates), **labels)  # type: ignore[arg-type]
+        return replace(data, rates=diagonals(data.rates), **labels)
     kept = {
         name: getattr(data, name) for name in ("populations", "sexes", "ages", "widths", "period", "spans")
     }

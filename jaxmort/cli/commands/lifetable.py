@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--cohort", action="store_true", help="follow each year of birth through its ages")
     parser.add_argument("--abridged", action="store_true", help="ages 0, 1-4, 5-9 and so on")
     parser.add_argument("--radix", type=values.positive_integer, default=100_000, help="lx at the first age")
+    options.add_level(parser)
     options.add_out(parser)
 
 
@@ -29,5 +30,6 @@ def run(args: argparse.Namespace) -> None:
         abridged=args.abridged,
         radix=args.radix,
         years=args.years if args.cohort else None,
+        level=args.level,
     )
     tables.show(frame, args.out)

@@ -16,15 +16,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_curve(parser)
     options.add_method(parser)
     options.add_period(parser)
+    options.add_level(parser, 95)
     parser.add_argument("--out", default="jaxmort-report", metavar="DIR", help="default: jaxmort-report")
 
 
 def run(args: argparse.Namespace) -> None:
-    choices = {name: getattr(args, name) for name in ("curve", "method", "age", "omega", "fit_ages")}
+    choices = {name: getattr(args, name) for name in ("curve", "method", "age", "omega", "fit_ages", "level")}
     with warnings.catch_warnings(record=True) as caught:
         data = options.load(args)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=1)
     if sys.stderr.isatty():
-        print("Writing the report. The first one takes about a minute, to compile.", file=sys.stderr)
+        print("Writing the report. The first one takes longer, to compile.", file=sys.stderr)
     print(jm.report(data, args.out, notes=[str(warning.message) for warning in caught], **choices))

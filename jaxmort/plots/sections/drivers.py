@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.analysis.decomposition.decompose import decompose
+from jaxmort.analysis.results import has_figures
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, Note
 from jaxmort.plots import style
@@ -31,7 +32,7 @@ def build(study: Study) -> Content:
 
     def panel(name: str) -> Panel:
         own = table[table["population"] == name]
-        rows = _last_unbroken(own[own["status"] == "ok"])
+        rows = _last_unbroken(own[has_figures(own)])
         links = rows.drop_duplicates("start")
         peak = links["end"].iloc[links["gap_end"].argmax()]
         if links["gap_start"].iloc[0] >= links["gap_end"].max():

@@ -37,6 +37,7 @@ class Study:
     age: int
     omega: float
     fit_ages: tuple[int, ...] | None
+    level: float | None = None
 
     def __post_init__(self) -> None:
         # A mistyped option is an error for the caller, not a section that cannot be made.
@@ -54,7 +55,7 @@ class Study:
     @cached_property
     def gaps(self) -> pd.DataFrame:
         """The observed gap of every population and year."""
-        return gaps(self.data, method=self.method, age=self.age)
+        return gaps(self.data, method=self.method, age=self.age, level=self.level)
 
     def observed(self, population: str) -> pd.DataFrame:
         """One population's rows of `gaps`; none if there are no life tables at all."""

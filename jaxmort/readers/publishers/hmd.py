@@ -20,6 +20,7 @@ from jaxmort.readers.publishers.hmd_catalog import Entry, mismatch
 from jaxmort.readers.request import Request
 from jaxmort.readers.tables.block import Block, constant, describe_ages, to_block, with_lone_counts
 from jaxmort.readers.tables.labels import Interval, parse_age, parse_year
+from jaxmort.readers.tables.measures import settled
 from jaxmort.readers.tables.numbers import read_numbers, with_marks
 from jaxmort.readers.tables.raw_table import Coded, Table
 from jaxmort.readers.tables.text import from_text
@@ -95,13 +96,17 @@ def _pair(entries: Sequence[Entry], blocks: Sequence[Block]) -> Block:
 def _read_file(entry: Entry, request: Request) -> Block:
     table, year = _read_rows(entry)
     names = [name.lower() for name in table.names]
+    by_q = entry.kind == "lifetable" and request.measure == "q" and {"qx", "ax"} <= {*names}
     if entry.kind != "lifetable":
         sexes = [sex for sex in SEXES if sex in names]
         columns = [names.index(sex) for sex in sexes]
     elif entry.sex is None:
         raise InputError(f"{entry.file} does not say which sex it is for. Name it fltper, mltper or bltper.")
     else:
-        sexes, columns = [entry.sex], [names.index("mx")] if "mx" in names else []
+        sexes, columns = (
+            [entry.sex],
+            [names.index(c) for c in (("qx", "ax") if by_q else ("mx",)) if c in names],
+        )
     if "age" not in names or not columns:
         expected = "mx" if entry.kind == "lifetable" else "Female, Male, Total"
         raise InputError(
@@ -110,17 +115,19 @@ def _read_file(entry: Entry, request: Request) -> Block:
         )
     marked = with_marks(table, columns, missing=request.missing, dash_is_zero=request.age_gaps == "zero")
     values = read_numbers(marked, columns, request.decimal, options=True)
-    return to_block(
+    measure = "rates" if entry.kind == "lifetable" else entry.kind
+    block = to_block(
         table,
         population=constant(entry.population),
         sex=Coded(np.arange(len(sexes))[:, None], sexes),
         year=year,
         age=table.coded(names.index("age"), parse_age),
-        values={"rates" if entry.kind == "lifetable" else entry.kind: values},
+        values={"q": values[:1], "ax": values[1:]} if by_q else {measure: values},
         period=int(entry.grid.split("x")[1]),
         cohort=entry.cohort,
         request=request,
     )
+    return settled(block)
 
 
 def _read_rows(entry: Entry) -> tuple[Table, Coded[Interval]]:

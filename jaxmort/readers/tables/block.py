@@ -24,8 +24,8 @@ class Block:
         years: each period's start, and the years that it covers.
         ages: each group's start and width. The last width is 0 where the table leaves it unsaid.
         listed: which schedules have rows. A schedule has a row for every age or for none.
-        cells: any of `deaths`, `exposures` and `rates`; NaN where missing or not listed. Until they are
-            turned into those, also `headcount`, `q` and `expectancy`.
+        cells: any of `deaths`, `exposures`, `rates` and `ax`; NaN where missing or not listed. Until they
+            are turned into those, also `headcount`, `q`, `lx` and `expectancy`.
         period: the length of a whole period.
     """
 

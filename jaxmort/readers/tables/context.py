@@ -40,7 +40,7 @@ def by_measure(table: Table, layout: Layout, stem: str, request: Request) -> lis
     if request.measure in ("rate", "q") and offered.isdisjoint({request.measure, None}):
         raise lacking(table, request.measure)
     for i, heading in layout.numbers.items():
-        if chosen == ["rate"] and heading.measure == "rate" and "mortality" in table.names[i].lower():
+        if chosen[:1] == ["rate"] and heading.measure == "rate" and "mortality" in table.names[i].lower():
             name = table.names[i]
             note(f'{table.source}: {name} is read as m. If it is q, give columns="q={name}".')
             break
@@ -52,7 +52,7 @@ def by_measure(table: Table, layout: Layout, stem: str, request: Request) -> lis
     if "measure" in layout.roles:
         codes, cells = table.coded(layout.roles["measure"], str)
         kinds = [headings.of_column(cell) or Heading() for cell in cells]
-        chosen = measures.choose({kind.measure for kind in kinds}, request)
+        chosen = measures.choose({kind.measure for kind in kinds} - {"ax", "lx"}, request)
         chosen = (
             [name for name in chosen if name != "rate"] if {"deaths", "exposure"} <= {*chosen} else chosen
         )

@@ -49,7 +49,7 @@ def once_each(
     """The distinct cells, each with the first, the last or the sum of its values."""
     step = -1 if how == "last" else 1
     cells, first, inverse = np.unique(index[::step], return_index=True, return_inverse=True)
-    if how == "sum" and not values.keys().isdisjoint({"rates", "q"}):
+    if how == "sum" and not values.keys().isdisjoint({"rates", "q", "lx", "ax"}):
         raise InputError(f'{table.source} has no counts to add up. Give duplicates="first" or "last".')
     done = "added up" if how == "sum" else f"left out for the {how} of each"
     note(f"{table.source}: duplicates are {done}, {index.size - cells.size:,} in all.")

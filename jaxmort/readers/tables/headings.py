@@ -47,6 +47,8 @@ MEASURES = {
         *("mortalityrate", "mortalityrates"),
     ),
     "q": ("qx", "nqx", "q", "probdeath", "probabilityofdeath", "probabilityofdying", "deathprobability"),
+    "lx": ("lx",),
+    "ax": ("ax", "nax"),
     "value": ("value", "obsvalue", "values", "count", "number"),
 }
 """Likewise for the columns of numbers. What a `value` is must be said elsewhere."""

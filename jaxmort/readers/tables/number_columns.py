@@ -1,5 +1,6 @@
 """Which of a table's columns hold its numbers, and for which measure, sex, year or age."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -35,18 +36,38 @@ def find(table: Table, roles: dict[str, int], chosen: dict[str, int], request: R
                 found[i] = None
             elif name == "ex":
                 found[i] = Heading("expectancy")
+    found |= dict.fromkeys(_namesakes(table, found, "nx" in names))
     taken = {*roles.values(), *chosen.values()}
     numbers = {i: heading for i, heading in found.items() if heading and i not in taken}
     if named := {role: i for role, i in chosen.items() if role in headings.MEASURES}:
         kept = {
             "expectancy",
-            *(() if named.keys() & {"rate", "q", "value"} else ("deaths", "exposure", "headcount")),
+            "ax",
+            *(() if named.keys() & {"rate", "q", "lx", "value"} else ("deaths", "exposure", "headcount")),
+            *(("rate", "q", "lx") if named.keys() == {"ax"} else ()),
         }
         numbers = {i: h for i, h in numbers.items() if h.measure in kept - named.keys()}
         for role, i in named.items():
             numbers[i] = Heading(None if role == "value" else role, per=headings.of_title(table.names[i]).per)
     _check_years(table, numbers, taken)
     return _preferred(table, _on_the_same_axes(_under_banners(table, numbers), roles))
+
+
+def _namesakes(table: Table, found: dict[int, Heading | None], commutation: bool) -> list[int]:
+    """The columns that only look like lx or ax: Lx, an insurance's Ax, an annuity, Lee and Carter's level.
+
+    lx is also passed over where another column gives the rates.
+    """
+    measures = {i: heading.measure for i, heading in found.items() if heading}
+    needless = not {"rate", "q"}.isdisjoint(measures.values())
+    first = table.row(0) if len(table.positions) else table.names
+    return [
+        i
+        for i, measure in measures.items()
+        if (measure in ("lx", "ax") and re.search(r"[LA][_(]?x", table.names[i]))
+        or (measure == "lx" and needless)
+        or (measure == "ax" and (commutation or str(first[i]).lstrip().startswith("-")))
+    ]
 
 
 def _check_years(table: Table, numbers: dict[int, Heading], taken: set[int]) -> None:

@@ -60,12 +60,14 @@ def read_blocks(table: Table, names: Names, request: Request) -> list[Block]:
             continue
         block = _block(part, own, name, names.stem, request)
         if "headcount" in block.cells:
+            if "ax" in block.cells:
+                note(f"{block.source}: ax is left out, since it is read only beside exposures or rates.")
             blocks.append(person_years(block, counted))
             block = replace(block, cells={"deaths": block.cells["deaths"]} if "deaths" in block.cells else {})
-        elif block.cells.keys() == {"deaths", "exposures"}:
+        elif block.cells.keys() >= {"deaths", "exposures"}:
             block = with_lone_counts(block, request)
         if block.cells:
-            blocks.append(measures.rates_from_probabilities(block) if "q" in block.cells else block)
+            blocks.append(measures.settled(block))
     return blocks
 
 

@@ -62,6 +62,12 @@ def test_the_papers_effects(hmd):
     assert (100 * late["ratio_effect"] / late["total"]).round().tolist() == [30, 15, 69]
 
 
+def test_the_share_for_the_usa_on_the_sample(usa):
+    """As above, where the paper has 73% on data to 2002. The sample has a later release's rates alone."""
+    late = jm.decompose(usa.regroup(open_age=90), 1975, 2000, groups=[0], **PAPER)
+    assert 100 * late["ratio_effect"][0] / late["total"][0] == pytest.approx(69, abs=1)
+
+
 def test_a_chain_is_the_sum_of_its_steps_and_groups_are_sums_of_ages(coarse):
     steps = jm.decompose(coarse, 1976, 2006, steps=True, **PAPER)
     chained = jm.decompose(coarse, 1976, 2006, groups=[15, 60], **PAPER)

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import optimize, special
 
 import jaxmort as jm
 from jaxmort.analysis.observed.table_rates import SOURCES, by_cohort, table_rates
@@ -44,6 +44,7 @@ def test_tables_gaps_and_dispersions_agree_with_equation_2(denmark):
 def test_the_oldest_ages_are_pooled_and_a_missing_cell_fails_only_its_own_year():
     deaths = [[10, 8, 4, 2], [10, 8, 0, 0], [10, 8, 4, 0], [np.nan, 8, 4, 2]]
     exposures = [[50, 20, 10, 4], [50, 20, 5, 0], [50, 20, 10, 6], [50, 20, 10, 4]]
+    deaths, exposures = 10 * np.array([deaths, exposures])
     with pytest.warns(jm.Note) as notes:
         gaps = jm.gaps(synthetic(deaths, exposures, first_age=79))
     rates = [[0.2, 0.4, 0.4, 0.5], [0.2, 8 / 25], [0.2, 0.4, 4 / 16]]
@@ -63,21 +64,42 @@ def test_a_truncated_expectancy_is_noted(denmark):
 def test_hmds_smoothing_leaves_a_wide_open_group_alone():
     curve = special.expit(-11 + 0.11 * (np.arange(80, 91) + 0.5))
     rates, exposures = np.append(curve[:-1], 0.4), np.linspace(2000, 100, 11)
-    smoothed, source = table_rates(synthetic([rates * exposures], [exposures], first_age=80), "hmd")
+    smoothed, source, _ = table_rates(synthetic([rates * exposures], [exposures], first_age=80), "hmd")
     assert_allclose(smoothed[0, 0, 0], rates, rtol=1e-9)
     assert [SOURCES[i] for i in source[0, 0, 0, -3:]] == ["observed", "kannisto", "observed"]
+
+
+@pytest.mark.parametrize(("sex", "infant"), [(0, (0.14903, -2.05527)), (1, (0.14929, -1.99545))])
+def test_hmds_protocol_on_the_sample_against_scipy(denmark, sex, infant):
+    data = denmark.select(years=1974)
+    deaths, exposures, m = (cells[0, sex, 0].copy() for cells in (data.deaths, data.exposures, data.rates))
+    x, old = np.arange(80, 99) - 79.5, slice(80, 99)
+
+    def score(line):
+        mu = special.expit(line[0] + line[1] * x)
+        return np.sum((deaths[old] - exposures[old] * mu) * (1 - mu) * [x**0, x], axis=1)
+
+    line = optimize.fsolve(score, [-2.5, 0.1], xtol=1e-12)
+    start = min(80 + np.argmax((data.deaths[0, :, 0, 80:] <= 100).any(axis=0)), 95)
+    m[start:99] = special.expit(line[0] + line[1] * x)[start - 80 :]
+    a = np.append(infant[0] + infant[1] * m[0], np.full(99, 0.5))
+    q = np.append((m / (1 + (1 - a) * m))[:-1], 1)
+    dx = np.append(1, np.cumprod(1 - q)[:-1]) * q
+    table = jm.life_tables(data, method="hmd", radix=1).query(f"sex == '{data.sexes[sex]}'")
+    assert_allclose(table[["mx", "qx", "dx"]].T, [m, q, dx], rtol=1e-8)
+    assert table["ex"].iloc[0] == pytest.approx(np.sum(dx / m), rel=1e-9)
 
 
 def test_hmds_smoothing_never_falls_with_age():
     exposures = np.linspace(200, 10, 11)
     deaths = exposures * np.append(np.linspace(0.2, 0.05, 10), 0)
-    smoothed, _ = table_rates(synthetic([deaths], [exposures], first_age=80), "hmd")
-    assert_allclose(smoothed, deaths.sum() / exposures[:-1].sum(), rtol=1e-9)
+    smoothed = table_rates(synthetic([deaths], [exposures], first_age=80), "hmd").rates
+    assert_allclose(smoothed[..., :5], deaths.sum() / exposures[:-1].sum(), rtol=1e-9)
 
 
 def test_cohorts_follow_the_diagonals_and_a_living_one_has_no_expectancy():
     rates = np.random.default_rng(0).uniform(0.1, 0.5, (5, 3))
-    data = synthetic(rates, np.ones((5, 3)), first_age=60).select(sexes="male")
+    data = synthetic(1000 * rates, np.full((5, 3), 1000), first_age=60).select(sexes="male")
     tables = jm.life_tables(data, cohort=True).set_index(["year", "age"])
     complete = np.array([np.diagonal(rates, -i) for i in range(3)])
     assert_allclose(tables.loc[(slice(1940, 1942), 60), "ex"], closed_by_constant_hazard(complete))

@@ -53,6 +53,8 @@ def test_cohort_tables(hmd, shared):
     ours, theirs = beside(jm.life_tables(jm.read(path), method="hmd").query("age == 0"), path)
     assert len(ours) == 179
     assert_allclose(ours["ex"], theirs["ex"], atol=0.04, rtol=0)
+    ours, theirs = beside(jm.life_tables(jm.read(path, measure="q")).query("age == 0"), path)
+    assert_allclose(ours["ex"], theirs["ex"], atol=0.011, rtol=0)
     diagonals = jm.life_tables(hmd.select(populations="SWE", sexes="female"), method="hmd", cohort=True)
     ours, theirs = beside(diagonals.query("age == 0 and status == 'ok'"), path)
     errors = ours["ex"] - theirs["ex"].rolling(2).mean()
