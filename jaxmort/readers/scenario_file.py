@@ -24,8 +24,7 @@ def read_scenario_file(path: Path) -> pd.DataFrame:
 
     A name in words, such as `Delta Alpha`, becomes `delta_alpha`. Columns of text are left out, with a note.
     """
-    file = File(path)
-    table = typed_table(file, _are_names) or _delimited(file)
+    table = plain_table(path)
     named = [i for i, name in enumerate(table.names) if name.strip()]
     kept = [i for i in named if not _is_text(table.columns[i])] or named
     if kept != named:
@@ -38,6 +37,12 @@ def read_scenario_file(path: Path) -> pd.DataFrame:
         )
     words = [re.split(r"[\s-]+", table.names[i].strip()) for i in kept]
     return pd.DataFrame(values.T, columns=["_".join(w).lower() if len(w) > 1 else w[0] for w in words])
+
+
+def plain_table(path: Path) -> Table:
+    """The one table of a file that has a header of any names, and then numbers."""
+    file = File(path)
+    return typed_table(file, _are_names) or _delimited(file)
 
 
 def _are_names(cells: Sequence[str]) -> bool:
@@ -55,7 +60,7 @@ def _delimited(file: File) -> Table:
         if re.search(r"[^\W\d]", line) and not line.startswith(("#", "sep=")):
             header = (number, delimiter)
     if header is None:
-        raise InputError(f"{file} needs a header of names, and then a row of numbers for each scenario.")
+        raise InputError(f"{file} needs a header of names, and then rows of numbers.")
     return from_text(file, file.text(), *header)
 
 

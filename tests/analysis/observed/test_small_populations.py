@@ -110,7 +110,7 @@ def test_the_commands(capsys, tmp_path):
         assert main(line.split()) == 0
         return pd.read_csv(io.StringIO(capsys.readouterr().out))
 
-    (standard := tmp_path / "standard.csv").write_text("Age;Weight\n0;1,5\n65;0,5\n")
+    (standard := tmp_path / "standard.csv").write_text("Age group;Weight\n0-64;1,5\n65+;0,5\n")
     rate = table(f"standardise denmark --years 2012 --standard {standard}")["rate"]
     halves = jm.load_sample("denmark").select(years=2012).regroup(ages=[0, 65]).rates[0, :, 0]
     assert_allclose(rate, 1e5 * halves @ [0.75, 0.25])
