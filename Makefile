@@ -21,7 +21,7 @@ lint: $(VENV)/.installed-dev
 
 # Those that need no data. docs/benchmarks.md has the others' commands.
 benchmarks: $(VENV)/.installed-benchmarks
-	set -e; for name in speed_sweep speed_decomposition speed_paths speed_apc scale_sweep; do \
+	set -e; for name in first_answer speed_sweep speed_decomposition speed_paths speed_apc scale_sweep; do \
 		$(BIN)/python benchmarks/$$name.py; done
 
 $(BIN)/python:
