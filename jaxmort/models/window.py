@@ -27,9 +27,10 @@ class Window(eqx.Module):
     cells are 0.
 
     Attributes:
-        log_rates: with a stand-in wherever the observed rate has no logarithm.
+        log_rates: with a stand-in wherever the observed rate has no logarithm; see `stand_ins.py`.
         deaths, exposures: zeros included; both 0 where a cell has no weight. None for data with rates only.
         benchmark: the group of populations, over the same periods, for a model that asks for it.
+        sparse: whether any cell below age 65 has no deaths, which rates alone no longer show.
     """
 
     log_rates: Cells
@@ -38,6 +39,7 @@ class Window(eqx.Module):
     present: Bool[Array, "*item year"]
     grid: Grid = eqx.field(static=True)
     benchmark: "Window | None" = None
+    sparse: Bool[Array, "*item"] | None = None
 
     def of_sex(self, sex: str) -> "Window":
         """The window of one sex, which keeps a sex axis of length 1."""
@@ -45,7 +47,8 @@ class Window(eqx.Module):
         cells = self.log_rates, self.deaths, self.exposures
         log_rates, deaths, exposures = jax.tree.map(lambda x: x[..., s : s + 1, :, :], cells)
         benchmark = None if self.benchmark is None else self.benchmark.of_sex(sex)
-        return Window(log_rates, deaths, exposures, self.present, self.grid._replace(sexes=(sex,)), benchmark)
+        grid = self.grid._replace(sexes=(sex,))
+        return Window(log_rates, deaths, exposures, self.present, grid, benchmark, self.sparse)
 
     def with_log_rates(self, log_rates: Cells) -> "Window":
         """The same window with other log rates, such as smoothed ones."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmort.analysis.forecasting import doubts
 from jaxmort.analysis.forecasting.estimation import (
     Items,
     Source,
@@ -101,6 +102,9 @@ def backtest(
             else:
                 pieces = _from_rates(tested, source, items, settings, measure, said)
             predicted = _gathered(pieces, (len(items.last), observed.shape[1], settings.steps + 1), advance)
+            for text, where in doubts.of_forecasts(measure, predicted.central, predicted.upper).items():
+                doubted = np.transpose(items)[where & (predicted.status == 0)]
+                said[f"in {name}, {text}"] += [f"{data.populations[p]} {a}-{b}" for p, a, b in doubted]
             tables.append(scores(name, data, observed, items, predicted, settings, by_horizon))
     if len(named) == len(items.last) == 1 and predicted.status[0] and sentences(said):
         raise InputError(f"No back-test for {' '.join(sentences(said))}")

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmort.analysis.forecasting.preparation import Prepared, window_years
-from jaxmort.laws import old_age
 from jaxmort.messages import note, runs
+from jaxmort.models import stand_ins
 from jaxmort.models.window import Window
 
 ByYear = Float[np.ndarray, "year sex age"]
@@ -82,11 +82,12 @@ def _together(
     prepared: Prepared, members: Bool[np.ndarray, " population"], year: int
 ) -> tuple[Float[np.ndarray, "sex age"], ...]:
     """The log rates, deaths and exposures of these members in one year."""
-    mean = np.exp(prepared.log_rates[members, :, year]).mean(axis=0)
+    rates = np.exp(prepared.log_rates[members, :, year])
+    mean = rates.mean(axis=0)
     if prepared.deaths is None or prepared.exposures is None:
         return np.log(mean), np.zeros_like(mean), np.zeros_like(mean)
     deaths, exposures = (x[members, :, year].sum(axis=0) for x in (prepared.deaths, prepared.exposures))
-    # As for one population: with no deaths, half a death when young and the Kannisto rates when old.
-    counted = (exposures > 0) & ((deaths > 0) | (prepared.data.ages < old_age.FIRST_AGE))
-    rates = np.divide(np.where(deaths > 0, deaths, 0.5), exposures, out=mean, where=counted)
-    return np.log(rates), deaths, exposures
+    # Where even the pool has an empty cell, the members' stand-ins serve, and they keep its deaths.
+    empty = stand_ins.in_band_with((deaths == 0) & (exposures > 0), prepared.data.ages)
+    counted = np.where(empty, np.sum(rates * prepared.exposures[members, :, year], axis=0), deaths)
+    return np.log(np.divide(counted, exposures, out=mean, where=exposures > 0)), deaths, exposures

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxmort.analysis.forecasting import doubts
 from jaxmort.analysis.forecasting.benchmark import Pool, benchmark_windows, pooled
 from jaxmort.analysis.forecasting.preparation import Prepared, missing_cells, prepare, window_years, windows
 from jaxmort.analysis.results import checked, note_partial_periods
@@ -36,7 +37,7 @@ class Items(NamedTuple):
 class Fitted(NamedTuple):
     """Windows with their statuses, and the estimates of those that could be tried: None if none could.
 
-    `problems` says why windows were refused, and `remarks` what the model has to say of the others: for
+    `problems` says why windows were refused, and `remarks` what there is to say of the others: for
     each sentence, the windows that it concerns.
     """
 
@@ -164,7 +165,8 @@ class Source:
         estimate = side_by_side(partial(model.fit, rows_of(batch, usable)))
         estimate = rows_of(estimate, (np.cumsum(usable) - 1).clip(0))
         status = np.where(usable, estimate.status, status)
-        remarks = {text: places(where & (status == 0)) for text, where in (estimate.remarks or {}).items()}
+        said = doubts.of_windows(self.data, *items) | (estimate.remarks or {})
+        remarks = {text: places(where & (status == 0)) for text, where in said.items()}
         return Fitted(batch, status, estimate, problems, remarks)
 
 
@@ -190,11 +192,12 @@ def note_stand_ins(prepared: Prepared, used: Bool[np.ndarray, "population year"]
     if not cells.any():
         return
     ages, rules = data.ages[cells.any(axis=(0, 1, 2))], []
-    if ages[0] < FIRST_AGE:
-        half = "half of its year's lowest rate" if data.deaths is None else "half a death"
-        rules.append(f"Where a logarithm is needed, a zero counts as {half}.")
-    if ages[-1] >= FIRST_AGE:
-        rules.append(f"From age {FIRST_AGE}, a smoothed, zero or missing rate is its year's Kannisto rate.")
+    if (cells & ~prepared.from_curve).any():
+        rules.append(
+            "Where a logarithm is needed, a cell with no deaths shares those of other ages in its year."
+        )
+    if (cells & prepared.from_curve).any():
+        rules.append(f"From age {FIRST_AGE}, a smoothed or missing rate is its year's Kannisto rate.")
     counts = cells.sum(axis=(1, 2, 3))
     places = [f"{data.populations[p]} {counts[p]:,}" for p in np.argsort(-counts, kind="stable") if counts[p]]
     note(

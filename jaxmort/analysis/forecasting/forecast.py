@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxmort.analysis.forecasting.estimation import rows_of
+from jaxmort.analysis.forecasting import doubts
+from jaxmort.analysis.forecasting.estimation import rows_of, sentences
 from jaxmort.analysis.forecasting.measure import Measure, series_names
 from jaxmort.analysis.forecasting.preparation import grid_of
 from jaxmort.analysis.forecasting.simulation import Simulation
@@ -17,7 +18,7 @@ from jaxmort.checks import checked_level, checked_seed, whole_number, whole_peri
 from jaxmort.data.long_table import width_column
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, listing, note, unknown
-from jaxmort.models.e0_protocol import Settings
+from jaxmort.models.e0_protocol import Prediction, Settings
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.registry import name_of
 from jaxmort.numerics.status import LABELS
@@ -62,7 +63,7 @@ class Forecast(eqx.Module):
                 beyond the horizon as far as that takes.
             method: the rule for a(x); see `life_table`.
         """
-        predicted = self._simulation(self._expectancy(age, cohort, method)).predict()
+        predicted = self._predicted(self._expectancy(age, cohort, method))
         status, years, names = self._status(predicted.status), self._years(), self._columns()
         central, lower, upper = (self._all(x, predicted.status).swapaxes(0, 1) for x in predicted[:3])
         columns = dict(zip(names, central, strict=True))
@@ -78,7 +79,7 @@ class Forecast(eqx.Module):
 
         `age_width` is added as in `Mortality.to_frame`, so that the table reads back with the same ages.
         """
-        predicted = self._simulation(Measure(grid_of(self.data))).predict()
+        predicted = self._predicted(Measure(grid_of(self.data)))
         names = ("rate", "rate_lower", "rate_upper")[: 3 if self.settings.paths else 1]
         values = {name: self._all(x, predicted.status) for name, x in zip(names, predicted, strict=False)}
         p, s, t, x = np.indices(values["rate"].shape).reshape(4, -1)
@@ -95,7 +96,7 @@ class Forecast(eqx.Module):
     def to_mortality(self) -> Mortality:
         """The central rates, for life tables, decompositions and all else that takes data."""
         data, years = self.data, self._years()
-        predicted = self._simulation(Measure(grid_of(data)), paths=0).predict()
+        predicted = self._predicted(Measure(grid_of(data)), paths=0)
         ok = self._status(predicted.status) == 0
         all_years = np.unique(years[ok])
         rates = np.full((ok.sum(), len(data.sexes), len(all_years), len(data.ages)), np.nan)
@@ -114,8 +115,8 @@ class Forecast(eqx.Module):
         """
         count, fitted, years = self._path_count(), self._fitted(), self._years()
         check_memory(count, 100 * count * years.size, "Ask for fewer paths, or take them from rate_paths().")
-        simulation = self._simulation(self._expectancy(age, cohort, method))
-        values = np.concatenate([block for _, _, block in simulation.paths()]).swapaxes(0, 1)
+        blocks = self._paths(self._expectancy(age, cohort, method))
+        values = np.concatenate([block for _, _, block in blocks]).swapaxes(0, 1)
         p, path, t = np.indices((len(fitted), count, years.shape[1])).reshape(3, -1)
         populations = pd.array(self.data.populations, dtype="str").take(fitted[p])
         columns = {name: x.ravel() for name, x in zip(self._columns(), values, strict=True)}
@@ -127,7 +128,7 @@ class Forecast(eqx.Module):
         fitted, years = self._fitted(), self._years()
         return (
             Paths(self.data.populations[fitted[i]], first + np.arange(len(rates)), years[fitted[i]], rates)
-            for i, first, rates in self._simulation(Measure(grid_of(self.data))).paths()
+            for i, first, rates in self._paths(Measure(grid_of(self.data)))
         )
 
     def __repr__(self) -> str:
@@ -142,6 +143,21 @@ class Forecast(eqx.Module):
         names = [self.data.populations[p] for p in fitted]
         settings = self.settings._replace(**changes)
         return Simulation(self.model, rows_of(self.estimate, fitted), names, settings, measure)
+
+    def _predicted(self, measure: Measure, **changes: Any) -> Prediction:
+        predicted = self._simulation(measure, **changes).predict()
+        self._note_doubts(measure, predicted.central, predicted.upper)
+        return predicted
+
+    def _paths(self, measure: Measure) -> Iterator[tuple[int, int, np.ndarray]]:
+        simulation = self._simulation(measure)
+        self._note_doubts(measure, simulation.central, simulation.central)
+        return simulation.paths()
+
+    def _note_doubts(self, measure: Measure, central: np.ndarray, upper: np.ndarray) -> None:
+        names, found = np.take(self.data.populations, self._fitted()), doubts.of_forecasts(measure, central, upper)
+        for sentence in sentences({text: names[where].tolist() for text, where in found.items()}):
+            note(sentence)
 
     def _expectancy(self, age: int | None, cohort: bool, method: str) -> Measure:
         note_truncation(self.data)

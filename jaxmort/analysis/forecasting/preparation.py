@@ -1,17 +1,20 @@
 """From data to the windows that models fit. A window holds nothing from after its jump-off."""
 
+import warnings
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmort.analysis.observed.table_rates import table_rates
 from jaxmort.checks import whole_number
 from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.laws import old_age
 from jaxmort.laws.fit import fit_one
 from jaxmort.laws.parametric import Kannisto
-from jaxmort.messages import runs
+from jaxmort.messages import Note, runs
+from jaxmort.models import stand_ins
 from jaxmort.models.window import Grid, Window
 from jaxmort.numerics.status import Status
 from jaxmort.runtime.program import map_items
@@ -21,9 +24,13 @@ SMOOTHED_FROM, OLDEST_UNSMOOTHED = 95, 100
 
 
 class Prepared(NamedTuple):
-    """Cells that a model can take. Each year's come from that year's data alone, so no window sees ahead.
+    """Cells that a model can take. Each year's come from it and earlier ones, so no window sees ahead.
 
-    `log_rates` is NaN where a cell is missing and has no stand-in. `stand_in` marks those that have one.
+    Attributes:
+        log_rates: NaN where a cell is missing and has no stand-in.
+        stand_in: the cells that are smoothed, or whose own rate has no logarithm.
+        from_curve: those of them that have their year's Kannisto rate.
+        life_table: the rates of the data's life tables, if any cell lacks a logarithm.
     """
 
     data: Mortality
@@ -31,38 +38,40 @@ class Prepared(NamedTuple):
     deaths: Cells | None
     exposures: Cells | None
     stand_in: Bool[np.ndarray, "population sex year age"]
+    from_curve: Bool[np.ndarray, "population sex year age"]
+    life_table: Cells | None
 
 
 def prepare(data: Mortality, smooth_from: int | str | None = "auto") -> Prepared:
     """Give every cell a logarithm.
 
-    From age `smooth_from` on, each year's Kannisto curve replaces the data, counts included. `"auto"` is
-    95 for data with groups that start above age 100, and otherwise no smoothing. Of the other cells with
-    no logarithm, one from age 80 takes the Kannisto rate; a younger zero counts as half a death or,
-    without counts, as half its year's lowest rate. Their counts stay as they are.
+    From age `smooth_from` on, each year's Kannisto curve replaces the data, deaths included. `"auto"` is
+    95 for data with groups that start above age 100, and otherwise no smoothing. A missing rate from age 80
+    takes that curve too. Cells with no deaths get `stand_ins.positive_rates`, and keep their counts.
     """
     if smooth_from == "auto":
         smooth_from = SMOOTHED_FROM if data.ages[-1] > OLDEST_UNSMOOTHED and data.ages[0] <= 85 else None
     elif smooth_from is not None:
         smooth_from = whole_number("smooth_from, an age,", smooth_from, old_age.FIRST_AGE)
-    lacking = ~(data.rates > 0) & data.present[:, None, :, None]
-    smoothed = np.broadcast_to(data.ages >= (smooth_from or np.inf), lacking.shape)
-    old = (smoothed | lacking) & (data.ages >= old_age.FIRST_AGE) & data.present[:, None, :, None]
+    present = data.present[:, None, :, None]
+    lacking, unexposed = ~(data.rates > 0) & present, _unexposed(data)
+    missing, smoothed = np.isnan(data.rates) & ~unexposed, data.ages >= (smooth_from or np.inf)
+    old = (smoothed | missing) & (data.ages >= old_age.FIRST_AGE) & present
     curves = _kannisto(data, old.any(axis=-1))
-    old &= np.isfinite(curves)
-    if data.exposures is None:
-        halves = np.min(data.rates, axis=-1, keepdims=True, where=data.rates > 0, initial=np.inf) / 2
-    else:
-        halves = 0.5 / np.maximum(data.exposures, 0.5)
-    rates = np.where(old, curves, np.where(data.rates == 0, halves, data.rates))
-    log_rates = np.log(np.where(np.isfinite(rates), rates, np.nan))
-    stand_in = (old | lacking) & ~np.isnan(log_rates)
+    old &= curves > 0
+    rates = np.where(old | missing, np.nan, data.rates)
+    if (rows := (lacking & ~old & ~missing).any(axis=(2, 3))).any():
+        exposures = None if data.exposures is None else np.nan_to_num(data.exposures[rows])
+        rates[rows] = stand_ins.positive_rates(rates[rows], exposures, grid_of(data), data.years)
+    rates = np.where(old, curves, np.where(missing | ~present, np.nan, rates))
+    with warnings.catch_warnings(action="ignore", category=Note):
+        table = table_rates(data).rates if lacking.any() else None
+    prepared = Prepared(data, np.log(rates), None, None, (old | lacking) & ~np.isnan(rates), old, table)
     if data.deaths is None or data.exposures is None:
-        return Prepared(data, log_rates, None, None, stand_in)
+        return prepared
     deaths, exposures = (np.where(np.isnan(data.rates), 0, cells) for cells in (data.deaths, data.exposures))
-    # An age that nobody reached still needs some weight, or it would have no parameters.
-    exposures = np.where(old & smoothed, np.maximum(exposures, 1), exposures)
-    return Prepared(data, log_rates, np.where(old & smoothed, rates * exposures, deaths), exposures, stand_in)
+    exposures = np.where(old & smoothed & (deaths > 0), np.maximum(exposures, 1), exposures)
+    return prepared._replace(deaths=np.where(old & smoothed, rates * exposures, deaths), exposures=exposures)
 
 
 def windows(
@@ -76,7 +85,8 @@ def windows(
     """A window for each population's position, first year and jump-off year, and the status of each.
 
     They have room for `length` periods, by default the longest one's. A window that lacks its jump-off, or
-    has a cell with no stand-in, is NO_DATA.
+    has a cell with no stand-in, is NO_DATA. If a window has an empty cell, its jump-off is scaled to the life
+    table's life expectancy, which stand-ins and smoothing move when deaths are few.
     """
     data = prepared.data
     length = max(length or 0, int((last - first).max()) // data.period + 1)
@@ -93,7 +103,13 @@ def windows(
     )
     missing = np.isnan(log_rates)
     status = np.where(missing.any(axis=(1, 2, 3)) | ~present[:, -1], Status.NO_DATA, Status.OK)
-    return Window(np.where(missing, 0, log_rates), deaths, exposures, present, grid_of(data)), status  # type: ignore[arg-type]
+    grid, sparse = grid_of(data), np.zeros(len(last), bool)
+    if prepared.life_table is not None:
+        empty = (~(data.rates > 0).all(axis=1)[rows, position] & present[..., None]).any(axis=1)
+        sparse, wanted = empty[:, data.ages < stand_ins.BANDS[0]].any(axis=1), empty.any(axis=1) & (status == 0)
+        rates, observed = np.exp(log_rates[wanted, :, -1]), prepared.life_table[populations, :, position[:, -1]]
+        log_rates[wanted, :, -1] += stand_ins.to_expectancies(rates, observed[wanted], grid)
+    return Window(np.where(missing, 0, log_rates), deaths, exposures, present, grid, sparse=sparse), status  # type: ignore[arg-type]
 
 
 def grid_of(data: Mortality) -> Grid:
@@ -106,8 +122,18 @@ def window_years(last: Int[np.ndarray, " item"], length: int, period: int) -> In
     return last[:, None] - period * np.arange(length)[::-1]
 
 
+def _unexposed(data: Mortality) -> Bool[np.ndarray, "population sex year age"]:
+    """The cells that are known to hold nobody, in a year in which others of that sex hold some."""
+    if data.deaths is None or data.exposures is None:
+        return np.zeros(data.rates.shape, bool)
+    return (data.exposures == 0) & ~(data.deaths > 0) & (data.exposures > 0).any(axis=-1, keepdims=True)
+
+
 def _kannisto(data: Mortality, wanted: Bool[np.ndarray, "population sex year"]) -> Cells:
-    """The curves of the wanted years, fitted to the closed groups from age 80; NaN where there is none."""
+    """The curves of the wanted years, fitted to the closed groups from age 80; NaN where there is none.
+
+    As in the life tables, none falls with age, or the last survivors of a small population would live on.
+    """
     curves = np.full(data.rates.shape, np.nan)
     old = data.ages >= old_age.FIRST_AGE
     closed = np.isfinite(data.widths[old])
@@ -119,7 +145,7 @@ def _kannisto(data: Mortality, wanted: Bool[np.ndarray, "population sex year"]) 
     ages = np.broadcast_to(x, observed.shape)
     fitted = np.full((len(observed), len(old)), np.nan)
     fitted[:, old] = map_items(
-        lambda x, d, e: fit_one(Kannisto, x, d, e).schedule.hazard(x), ages, observed, exposures
+        lambda x, d, e: fit_one(Kannisto, x, d, e, rising=True).schedule.hazard(x), ages, observed, exposures
     )
     curves[wanted] = fitted
     return curves

@@ -1,6 +1,7 @@
 """Death rates by age and sex that meet given life expectancies."""
 
 import os
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,17 +11,24 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxmort.analysis.forecasting import doubts
+from jaxmort.analysis.forecasting.estimation import Items, note_stand_ins
+from jaxmort.analysis.forecasting.preparation import prepare
+from jaxmort.analysis.observed.table_rates import table_rates
 from jaxmort.analysis.results import checked, note_partial_periods
 from jaxmort.analysis.un.methods import Method, method_for
 from jaxmort.analysis.un.projected_rates import Projection
 from jaxmort.checks import whole_periods
 from jaxmort.data.mortality import Mortality
 from jaxmort.lifetable.table import life_expectancy
-from jaxmort.messages import InputError, listing
+from jaxmort.messages import InputError, listing, note
+from jaxmort.models.stand_ins import positive_rates
 from jaxmort.models.un.age_grid import AgeGrid
-from jaxmort.models.un.baseline import start_of
+from jaxmort.models.un.baseline import HIGHEST, start_of
 from jaxmort.models.un.rate_steps import Projected, Rules, run
+from jaxmort.models.window import Grid
 from jaxmort.numerics.arrays import floats, refuse
+from jaxmort.numerics.arrays import known as values_of
 from jaxmort.readers.e0_targets import read_targets
 from jaxmort.readers.publishers.un_tables import Patterns
 from jaxmort.runtime.compiler import compiled
@@ -64,8 +72,8 @@ def project(
         data.ages, method, interpolate=interpolate, sex_ratio=sex_ratio, blend=blend, family=family, **options
     )
     known, averaged = _periods(data, chosen)
-    _check_rates(data, known, chosen.grid)
     wanted = read_targets(targets, data)
+    data = _with_stand_ins(data, known, chosen.grid)
     note_partial_periods(data)
     smoothed = np.full(len(known), chosen.smooth)
     starts = map_items(partial(start_of, grid=chosen.grid), data.rates, known, averaged, smoothed)
@@ -81,7 +89,8 @@ def project_rates(
 ) -> Projected:
     """`project` for arrays, under `jit`, `vmap` and `grad`. Females come first, and leading axes broadcast.
 
-    `.rates` has shape (*batch, 2, step, age), and `.status` (*batch, 2, step).
+    `.rates` has shape (*batch, 2, step, age), and `.status` (*batch, 2, step). Rates of 0 get stand-ins,
+    for which abridged ages are taken to come in five-year periods.
     """
     chosen = method_for(np.asarray(ages), method, **options)
     past, e0 = floats(rates), floats(targets)
@@ -92,7 +101,14 @@ def project_rates(
         )
     known, averaged = _used(np.ones(past.shape[-2], bool), chosen, "The rates")
     used = known[:, None] & (np.arange(len(ages)) < chosen.grid.given)
-    refuse(rates, lambda m: used & ~(m > 0), "A projection takes logarithms, so rates must be positive")
+    refuse(rates, lambda m: used & ~(m >= 0), "Rates must not be negative or missing")
+    values, grid = values_of(past), chosen.grid
+    if values is None or (used & (values == 0)).any():
+        period = 5 if grid.abridged else 1
+        given = Grid((), grid.ages[: grid.given], tuple(grid.widths[: grid.given]), period)
+        past = (past if values is None else values)[..., : grid.given]
+        pooled = positive_rates(past, None, given, period * np.arange(len(known)))
+        past = pooled + 0 * past  # A missing rate stays missing.
     return _project_rates(past, e0, known, averaged, np.array(chosen.smooth), chosen.rules, chosen.grid)
 
 
@@ -102,8 +118,9 @@ def steady_gain(data: Mortality, female: float, male: float, *, horizon: int) ->
     ahead = data.period * np.arange(1, whole_periods("horizon", horizon, data.period) + 1)
     columns = {"population": np.repeat(data.populations, len(ahead))}
     columns["year"] = np.tile(data.years[-1] + ahead, len(data.populations))
+    rates = table_rates(data.select(years=data.years[-1]), "un").rates
     for s, (sex, gain) in enumerate({"female": female, "male": male}.items()):
-        last = life_expectancy(data.rates[:, s, -1], widths=data.widths, method="un", sex=sex)
+        last = life_expectancy(rates[:, s, -1], widths=data.widths, method="un", sex=sex)
         columns[f"e_{sex}"] = np.add.outer(np.asarray(last), gain * ahead).ravel()
     return pd.DataFrame(columns)
 
@@ -145,20 +162,28 @@ def _used(present: Bool[np.ndarray, " year"], method: Method, whose: str) -> Boo
     return np.stack([present if lee_carter else averaged, averaged])
 
 
-def _check_rates(data: Mortality, known: Bool[np.ndarray, "population year"], grid: AgeGrid) -> None:
-    rates, limit = data.rates[..., : grid.given], np.full(grid.given, np.inf)
-    if grid.given < len(grid.ages):
-        limit[grid.fitted] = 1
-    if (bad := known[:, None, :, None] & ~((rates > 0) & (rates < limit))).any():
-        p, s, y, a = np.argwhere(bad)[0]
-        rate = rates[p, s, y, a]
-        cause = (
-            f"{rate:g}, and the Kannisto curve needs it below 1"
-            if rate > 0
-            else f"{'zero' if rate == 0 else 'missing'}, and a projection needs its logarithm"
-        )
-        raise InputError(
-            f"{data.populations[p]}, {data.sexes[s]}, {data.years[y]}, age {data.ages[a]}: the rate is "
-            f"{cause} (cells at fault: {bad.sum():,}). Regroup the data with "
-            'ages="abridged", period=5 or a lower open_age, or select other years.'
-        )
+def _with_stand_ins(data: Mortality, known: Bool[np.ndarray, "population year"], grid: AgeGrid) -> Mortality:
+    """The data, with a fit's stand-ins if a rate that the method reads has no logarithm."""
+    read = known[:, None, :, None] & (np.arange(len(data.ages)) < grid.given)
+    if (read & ~(data.rates > 0)).any():
+        prepared = prepare(data.select(ages=data.ages[: grid.given]), None)
+        rates, kept = data.rates.copy(), np.isin(data.years, prepared.data.years)
+        rates[:, :, kept, : grid.given] = np.exp(prepared.log_rates)
+        if (bad := read & ~(rates > 0)).any():
+            p, s, y, a = np.argwhere(bad)[0]
+            raise InputError(
+                f"{data.populations[p]}, {data.sexes[s]}, {data.years[y]}, age {data.ages[a]}: the rate is "
+                f"missing (cells at fault: {bad.sum():,}). Select other years, or pool the oldest with open_age."
+            )
+        note_stand_ins(prepared, known[:, kept])
+        for text, where in doubts.of_windows(data, *_spans(data, known)).items():
+            if where.any():
+                note(f"{listing(np.array(data.populations)[where])}: {text}")
+        data = replace(data, rates=rates, deaths=None, exposures=None)
+    if grid.given < len(grid.ages) and (high := np.sum((read & (data.rates >= 1))[..., grid.fitted])):
+        note(f"The Kannisto curve needs rates below 1, so {high:,} higher ones count as {HIGHEST} in its fit.")
+    return data
+
+
+def _spans(data: Mortality, known: Bool[np.ndarray, "population year"]) -> Items:
+    return Items(np.arange(len(known)), data.years[known.argmax(axis=1)], data.years[-1:].repeat(len(known)))

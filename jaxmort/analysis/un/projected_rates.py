@@ -39,7 +39,7 @@ class _Quantiles(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Projection:
-    """Rates that meet targets. `data` is the past that they start from."""
+    """Rates that meet targets. `data` is the past that they start from, with any stand-ins."""
 
     data: Mortality
     _method: Method

@@ -1,5 +1,6 @@
 """Jallbjørn and Jarner (2022), section 4: log m(x, t) = alpha(t) + beta(t) x, with a shared drift."""
 
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxmort.laws.fit import LawFit, fit_one
 from jaxmort.laws.gompertz import Gompertz, quadrature_expectancy
+from jaxmort.laws.old_age import FIRST_AGE
 from jaxmort.messages import InputError
 from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.terms import Factors, Index, own_sex
@@ -30,7 +32,7 @@ class DynamicGompertz(Model):
     """A Gompertz curve for each year and sex, by Poisson likelihood or, without counts, least squares.
 
     x is the whole age, or a group's mean whole age. The curve gives the rates at all the data's ages, fitted
-    or not.
+    or not. If those reach 80, it does not fall with age.
 
     Attributes:
         fit_ages: the closed age groups that start from the first to the last of these are fitted.
@@ -56,7 +58,7 @@ class DynamicGompertz(Model):
         used = self._fitted_ages(grid)
         observed = jnp.exp(window.log_rates) if window.deaths is None else window.deaths
         exposures = None if window.exposures is None else window.exposures[..., used]
-        fits = _yearly_fits(x[used], observed[..., used], exposures)
+        fits = _yearly_fits(x[used], observed[..., used], exposures, grid.ages[-1] >= FIRST_AGE)
         present = window.present[None]
         curves = jnp.stack([jnp.where(present, fits.parameters[name], 0) for name in ("alpha", "beta")], 1)
         if not closed[-1]:
@@ -95,9 +97,9 @@ class DynamicGompertz(Model):
         return slice(used[0], used[-1] + 1)
 
 
-@jax.jit
-def _yearly_fits(x: Float[Array, " age"], observed: Cells, exposures: Cells | None) -> LawFit:
-    return jax.vmap(jax.vmap(lambda *cells: fit_one(Gompertz, x, *cells)))(observed, exposures)
+@partial(jax.jit, static_argnums=3)
+def _yearly_fits(x: Float[Array, " age"], observed: Cells, exposures: Cells | None, rising: bool) -> LawFit:
+    return jax.vmap(jax.vmap(lambda *cells: fit_one(Gompertz, x, *cells, rising=rising)))(observed, exposures)
 
 
 def _open_group_age(

@@ -80,7 +80,8 @@ class LeeCarter(Model):
             if self.adjust == "e0":
                 widths, rates = np.array(window.grid.widths), jnp.exp(log_rates)
                 if deaths is not None:  # The observed expectancy needs no stand-in for a zero.
-                    rates = jnp.where((deaths == 0) & (exposures > 0) & np.isfinite(widths), 0, rates)
+                    counted = (exposures > 0) & ((deaths > 0) | np.isfinite(widths))
+                    rates = jnp.where(counted, deaths / jnp.where(counted, exposures, 1), rates)
                 expectancy = partial(
                     life_expectancy, widths=widths, first_age=window.grid.ages[0], method="hmd"
                 )

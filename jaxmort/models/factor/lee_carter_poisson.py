@@ -15,6 +15,7 @@ from jaxmort.numerics.bilinear import Bilinear, Cells, maximise, proportional
 from jaxmort.numerics.status import Status, first_failure
 
 MAX_STEPS = 5000
+FAINT = 1e-6
 
 
 class PoissonLeeCarter(Model):
@@ -56,14 +57,22 @@ def poisson_terms(
     """Fit log m = offset + a + b k to each sex's counts.
 
     The estimate is the exact maximum, unless that is irregular (see `sparse.py`). Then the pseudo-deaths come
-    at the rates of the `proportional` model, and with deaths in every cell the maximum is finite.
+    at the rates of the `proportional` model, and with deaths in every cell the maximum is finite. That model
+    is fitted halfway between the counts and their stand-ins, so an age with no deaths adds none to the total.
     """
     assert window.deaths is not None and window.exposures is not None
-    # An age that nobody reached in the whole window has only its stand-in rates to go by.
-    unseen = ~window.exposures.any(axis=1, keepdims=True) & window.present[None, :, None]
-    deaths = jnp.where(unseen, jnp.exp(window.log_rates), window.deaths)
-    exposures = jnp.where(unseen, 1, window.exposures) * (1 if offset is None else jnp.exp(offset))
-    terms, converged, shrunk = lax.map(lambda cells: _of_one_sex(window, shrink, *cells), (deaths, exposures))
+    exposed, present = window.exposures > 0, window.present[None, :, None]
+    # An age that was seldom reached has its stand-in rates to go by, with too little weight to move k.
+    seldom = 2 * exposed.sum(axis=1, keepdims=True) < window.present.sum()
+    weight, filled = jnp.where(seldom, FAINT, 1).astype(window.deaths.dtype), seldom & present & ~exposed
+    exposures = weight * jnp.where(filled, 1, window.exposures)
+    stand_ins = exposures * jnp.exp(window.log_rates)
+    cells = (
+        jnp.where(filled, stand_ins, weight * window.deaths),
+        exposures * (1 if offset is None else jnp.exp(offset)),
+        stand_ins,
+    )
+    terms, converged, shrunk = lax.map(lambda one: _of_one_sex(window, shrink, *one), cells)
     status = first_failure(
         (~window.deaths.any(axis=(1, 2)).all(), Status.NO_DATA),
         (~jnp.isfinite(terms.a).all(), Status.NOT_FINITE),
@@ -73,9 +82,9 @@ def poisson_terms(
 
 
 def _of_one_sex(
-    window: Window, shrink: bool, deaths: Cells, exposures: Cells
+    window: Window, shrink: bool, deaths: Cells, exposures: Cells, stand_ins: Cells
 ) -> tuple[Bilinear, Array, Array]:
-    prior = proportional(deaths, exposures)
+    prior = proportional((deaths + stand_ins) / 2, exposures)
     exact, converged = maximise(*lax.stop_gradient((deaths, exposures)), prior, MAX_STEPS)
     shrunk = (~converged | sparse.irregular(window, deaths, exposures, exact.b, exact.k)) & shrink
 

@@ -17,18 +17,20 @@ class Naive(Model):
     """log m(x, t) = log m(x, T) + k(t), where k is each sex's mean log rate less that of the jump-off T.
 
     k is a random walk without drift, so the central forecast is the jump-off period itself, fitted or
-    observed, and the paths move all of a sex's rates by one factor. A count of no deaths below age 80
-    is carried forward as the zero that it is.
+    observed, and the paths move all of a sex's rates by one factor. Below age 80 the counts are carried
+    forward as they are, zeros included.
     """
 
     name: ClassVar[str] = "naive"
 
     def terms(self, window: Window) -> Terms:
         last, mean = window.log_rates[:, -1], window.log_rates.mean(axis=-1)
-        empty = jnp.zeros(last.shape, bool)
+        empty, unpooled = jnp.zeros(last.shape, bool), last
         if window.deaths is not None and window.exposures is not None:
-            young = jnp.array([age < FIRST_AGE for age in window.grid.ages[:-1]] + [False])
-            empty = (window.deaths[:, -1] == 0) & (window.exposures[:, -1] > 0) & young[None]
+            deaths, exposures = window.deaths[:, -1], window.exposures[:, -1]
+            young = jnp.array([age < FIRST_AGE for age in window.grid.ages[:-1]] + [False])[None]
+            empty, some = (young & (exposures > 0) & cells for cells in (deaths == 0, deaths > 0))
+            unpooled = jnp.where(some, jnp.log(jnp.where(some, deaths, 1) / jnp.where(some, exposures, 1)), last)
         part = LastPeriod(
             last,
             own_sex(jnp.ones_like(last)[:, None]),
@@ -36,6 +38,7 @@ class Naive(Model):
             jnp.zeros_like(last),
             tuple(Index("k", sex, "walk") for sex in window.grid.sexes),
             empty=empty,
+            unpooled=unpooled,
         )
         return Terms((part,), jnp.full(len(last), last.shape[-1] + window.present.sum() - 1.0), jnp.int32(0))
 
@@ -49,16 +52,18 @@ class Naive(Model):
 
 
 class LastPeriod(Factors):
-    """Factors that remember which cells of the jump-off had no deaths.
+    """Factors that remember which cells of the jump-off had no deaths, and the log rates of the others.
 
-    The level keeps their stand-ins, which a likelihood and any model built on this one need.
+    The level keeps the stand-ins, which a likelihood and any model built on this one need.
     """
 
     empty: Any = None
+    unpooled: Any = None
 
 
 def _with_zeros(estimate: Estimate) -> Estimate:
     (part,) = estimate.parts
     assert isinstance(part, LastPeriod)
-    exact = dataclasses.replace(part, level=jnp.where(part.empty, -jnp.inf, part.level))
+    level = part.level if part.unpooled is None else part.unpooled
+    exact = dataclasses.replace(part, level=jnp.where(part.empty, -jnp.inf, level))
     return dataclasses.replace(estimate, parts=(exact,))

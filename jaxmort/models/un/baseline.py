@@ -16,6 +16,7 @@ from jaxmort.numerics.splines import smoother
 
 ByAge = Float[Array, " age"]
 History = Float[Array, "2 period age"]
+HIGHEST = 0.9
 
 
 class Start(NamedTuple):
@@ -29,14 +30,15 @@ class Start(NamedTuple):
 def extended(rates: Float[Array, "2 period given"], grid: AgeGrid) -> History:
     """Log rates on the whole grid. Past the given ages they follow the coherent Kannisto curve.
 
-    That is logit m = c(sex) + d x, by least squares in each period, with x the start of the group.
+    That is logit m = c(sex) + d x, by least squares in each period, with x the start of the group and
+    d at least 0. A rate of 1 or more, which a handful of people can have, counts as `HIGHEST`.
     """
     given = jnp.log(rates[..., : grid.given])
     if grid.given == len(grid.ages):
         return given
     x = (grid.starts - grid.starts[grid.fitted].mean()).astype(rates.dtype)
-    logits = jax.scipy.special.logit(rates[..., grid.fitted])
-    slope = (logits @ x[grid.fitted]).mean(axis=0) / (x[grid.fitted] ** 2).sum()
+    logits = jax.scipy.special.logit(jnp.where(rates >= 1, HIGHEST, rates)[..., grid.fitted])
+    slope = jnp.maximum((logits @ x[grid.fitted]).mean(axis=0) / (x[grid.fitted] ** 2).sum(), 0)
     line = logits.mean(axis=-1, keepdims=True) + slope[None, :, None] * x[None, None, grid.given :]
     return jnp.concatenate([given, jax.nn.log_sigmoid(line)], axis=-1)
 

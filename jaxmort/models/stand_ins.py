@@ -1,0 +1,172 @@
+"""Positive rates for years with empty cells, which keep the number of deaths.
+
+These are pure functions of arrays. Given NumPy's they compile nothing, and given JAX's they work under `jit`,
+`vmap` and `grad`. A year's result depends on that year and earlier ones alone, and on no other sex.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmort.models.window import Grid
+
+Surface = Float[Any, "*batch year age"]
+ByAge = Float[Any, "*batch age"]
+
+BANDS = (65, 80)
+"""No death is moved across these ages."""
+PRIOR_DEATHS = 3.0
+"""A cell in which so many deaths are expected keeps half of its own."""
+HALF_LIFE = 3.0
+"""The years in which the weight of a past year halves."""
+NEIGHBOURS = 24.0
+"""About so many deaths, from the nearest ages and years, make the rate that is expected in a cell."""
+NEAR, MOST_SCALING = 0.03, 0.3
+"""A miss in life expectancy that is left, in years, and the most that a log rate moves to mend another."""
+
+
+def positive_rates(
+    rates: Surface, exposures: Surface | None, grid: Grid, years: Int[np.ndarray, " year"]
+) -> Surface:
+    """In each year and band of ages that has a rate of 0, the cells pool part of their deaths.
+
+    A cell with D deaths, where L are expected, gives up the share w = 3 / (3 + L) of them, and the pool is
+    shared out in proportion to w L. So the band keeps its deaths, a cell with many hardly moves, and the
+    logarithm of a small count is not biased low. A band with no deaths at all gets less than half of one.
+
+    A cell with no exposure, or whose rate is NaN, gives and takes nothing, and gets the expected rate.
+    """
+    xp = _namespace(rates, exposures)
+    known, rates = ~xp.isnan(rates), xp.where(xp.isnan(rates), 0, rates)
+    exposures = xp.where(known, implied_exposures(rates, grid) if exposures is None else exposures, 0)
+    exposed, deaths = exposures > 0, rates * exposures
+    usual = _usual_rates(deaths, exposures, grid, years)
+    expected, together = usual * exposures, _same_band(grid.ages).astype(rates.dtype)
+    share = xp.where(in_band_with(exposed & (rates == 0), grid.ages), PRIOR_DEATHS / (PRIOR_DEATHS + expected), 0)
+    given, claimed = (share * deaths) @ together, (share * expected) @ together
+    level = xp.where(given > 0, given / xp.where(given > 0, claimed, 1), 1 / (1 + 2 * claimed))
+    return xp.where(exposed, (1 - share) * rates + share * level * usual, xp.where(rates > 0, rates, usual))
+
+
+def in_band_with(cells: Bool[Any, "*batch age"], ages: Any) -> Bool[Any, "*batch age"]:
+    """The cells that share a band of ages with any of these."""
+    return cells.astype(np.float32) @ _same_band(ages).astype(np.float32) > 0
+
+
+def implied_exposures(rates: ByAge, grid: Grid) -> ByAge:
+    """For rates without counts, the smallest stationary population in which no cell has a part of a death.
+
+    The oldest ages, which fewer than a quarter reach, may have one.
+    """
+    xp, widths = _namespace(rates), _like(_closed_widths(grid), rates)
+    hazards = rates * widths
+    alive = xp.exp(hazards - xp.cumsum(hazards, axis=-1))
+    lived = widths * xp.maximum(alive, 1e-6) / (1 + hazards / 2)
+    counted = (rates > 0) & (alive > 0.25)
+    return lived * xp.max(xp.where(counted, 1 / xp.where(counted, rates * lived, 1), 0), -1, keepdims=True)
+
+
+def to_expectancies(rates: ByAge, observed: ByAge, grid: Grid) -> ByAge:
+    """The change in each band's log rates that gives the `observed` life expectancy at its first age.
+
+    It is 0 if all of those are `NEAR` already, as in a large population. A missing rate is taken as given.
+    """
+    xp, step, position = _namespace(rates, observed), 1e-3, np.arange(len(grid.ages))
+    observed, change, miss = xp.where(xp.isnan(observed), rates, observed), xp.zeros_like(rates), 0
+    for start, stop in reversed(list(pairwise(_edges(grid)))):
+        band, target = _like((position >= start) & (position < stop), rates), expectancy(observed, grid, start)
+        miss = xp.maximum(miss, xp.abs(expectancy(rates, grid, start) - target))
+        for _ in range(3):  # Newton's steps.
+            here, longer = (expectancy(rates * xp.exp(change - less * band), grid, start) for less in (0, step))
+            move = step * (here - target) / xp.maximum(longer - here, 1e-12)
+            change = xp.clip(change + move[..., None] * band, -MOST_SCALING, MOST_SCALING)
+    return xp.where(miss[..., None] > NEAR, change, 0)
+
+
+def expectancy(rates: ByAge, grid: Grid, start: int = 0) -> Float[Any, " *batch"]:
+    """Life expectancy under a constant hazard, from the age group at the position `start`."""
+    xp, rates = _namespace(rates), rates[..., start:]
+    is_open = _like(np.isinf(grid.widths[start:]), rates) > 0
+    rates = xp.maximum(rates, 1e-15)
+    hazards = rates * _like(_closed_widths(grid)[start:], rates)
+    alive = xp.exp(hazards - xp.cumsum(hazards, axis=-1))
+    return xp.sum(alive * xp.where(is_open, 1, -xp.expm1(-hazards)) / rates, axis=-1)
+
+
+def _usual_rates(deaths: Surface, exposures: Surface, grid: Grid, years: np.ndarray) -> Surface:
+    """The rates of the recent years, this one included, smoothed over age as far as their deaths are few."""
+    xp = _namespace(deaths, exposures)
+    ago = years[:, None] - years[None]
+    memory = np.where(ago >= 0, 0.5 ** (np.abs(ago) / HALF_LIFE), 0).astype(deaths.dtype)
+    deaths, exposures, rates = memory @ deaths, memory @ exposures, _like(_standard(grid), deaths)
+    rates = rates * (deaths.sum(-1, keepdims=True) + 0.5) / (xp.sum(rates * exposures, -1, keepdims=True) + 0.5)
+    for _ in range(2):  # The second pass takes out most of what is left of the standard's shape.
+        rates = rates * _smooth_ratio(deaths, rates * exposures)
+    return rates
+
+
+def _smooth_ratio(deaths: ByAge, expected: ByAge) -> ByAge:
+    """The z that minimises the sum of (deaths - expected z)^2 / expected + tie (z - next z)^2.
+
+    Each tie is inversely proportional to the deaths expected beside it, so that every z rests on about
+    `NEIGHBOURS` of them. A trace of a death in each cell keeps z positive.
+    """
+    xp = _namespace(deaths, expected)
+    deaths, expected = (xp.moveaxis(x, -1, 0) + 1e-3 for x in (deaths, expected))
+    zero = xp.zeros_like(expected[0])
+    ties = xp.concatenate([NEIGHBOURS**2 / 8 / (expected[1:] + expected[:-1]), zero[None]])
+
+    def older(carried: tuple, cell: tuple) -> tuple[tuple, tuple]:
+        dead, weight = carried[0] + cell[0], carried[1] + cell[1]
+        passed = cell[2] / (cell[2] + weight)
+        return (passed * dead, passed * weight), (dead / (cell[2] + weight), passed)
+
+    def younger(z: Any, cell: tuple) -> tuple[Any, tuple]:
+        z = cell[0] + cell[1] * z
+        return z, (z,)
+
+    own, passed = _scan(older, (zero, zero), (deaths, expected, ties))
+    return xp.moveaxis(_scan(younger, zero, (own[::-1], passed[::-1]))[0][::-1], 0, -1)
+
+
+def _standard(grid: Grid) -> Float[np.ndarray, " age"]:
+    """A rough human schedule: infancy, childhood, the accidents of youth, and ageing."""
+    ages, widths = np.array(grid.ages), np.array(grid.widths)
+    x = ages + np.where(np.isinf(widths), np.maximum((95 - ages) / 2, 1), (widths - 1) / 2)
+    young = 3e-3 * (ages == 0) / widths + 3e-4 * np.maximum(x, 1) ** -0.7 + 3e-4 / (1 + np.exp((17 - x) / 1.5))
+    return young + 1 / (1 + np.exp(11.4 - 0.108 * x))
+
+
+def _edges(grid: Grid) -> list[int]:
+    return sorted({0, *np.searchsorted(grid.ages, BANDS).tolist(), len(grid.ages)})
+
+
+def _same_band(ages: Any) -> Bool[np.ndarray, "age age"]:
+    band = np.searchsorted(BANDS, ages, side="right")
+    return band[:, None] == band[None]
+
+
+def _closed_widths(grid: Grid) -> Float[np.ndarray, " age"]:
+    return np.where(np.isinf(grid.widths), 5, grid.widths)
+
+
+def _like(by_age: np.ndarray, cells: Any) -> np.ndarray:
+    return by_age.astype(cells.dtype).reshape(*[1] * (cells.ndim - 1), -1)
+
+
+def _namespace(*arrays: Any) -> Any:
+    return jax.numpy if any(isinstance(x, jax.Array) for x in arrays) else np
+
+
+def _scan(step: Callable[[Any, tuple], tuple[Any, tuple]], carried: Any, rows: tuple) -> tuple:
+    if _namespace(*rows) is not np:
+        return jax.lax.scan(step, carried, rows)[1]
+    results = []
+    for row in zip(*rows, strict=True):
+        carried, result = step(carried, row)
+        results.append(result)
+    return tuple(map(np.stack, zip(*results, strict=True)))
