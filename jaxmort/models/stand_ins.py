@@ -19,12 +19,11 @@ ByAge = Float[Any, "*batch age"]
 
 BANDS = (65, 80)
 """No death is moved across these ages."""
-PRIOR_DEATHS = 3.0
+PRIOR_DEATHS = 10.0
 """A cell in which so many deaths are expected keeps half of its own."""
-HALF_LIFE = 3.0
-"""The years in which the weight of a past year halves."""
-NEIGHBOURS = 24.0
-"""About so many deaths, from the nearest ages and years, make the rate that is expected in a cell."""
+PASSES = ((30, 200), (30, 24), (30, 24), (3, 24))
+"""Each refines the expected rates: the years in which a past year's weight halves, and the deaths, from the
+nearest ages, on which a rate rests."""
 NEAR, MOST_SCALING = 0.03, 0.3
 """A miss in life expectancy that is left, in years, and the most that a log rate moves to mend another."""
 
@@ -34,9 +33,10 @@ def positive_rates(
 ) -> Surface:
     """In each year and band of ages that has a rate of 0, the cells pool part of their deaths.
 
-    A cell with D deaths, where L are expected, gives up the share w = 3 / (3 + L) of them, and the pool is
+    A cell with D deaths, where L are expected, gives up the share w = 10 / (10 + L) of them, and the pool is
     shared out in proportion to w L. So the band keeps its deaths, a cell with many hardly moves, and the
-    logarithm of a small count is not biased low. A band with no deaths at all gets less than half of one.
+    logarithm of a small count is not biased low. For that last reason the year's older bands pool too, if
+    any L in them is below 10. A band with no deaths at all gets less than half of one.
 
     A cell with no exposure, or whose rate is NaN, gives and takes nothing, and gets the expected rate.
     """
@@ -46,7 +46,9 @@ def positive_rates(
     exposed, deaths = exposures > 0, rates * exposures
     usual = _usual_rates(deaths, exposures, grid, years)
     expected, together = usual * exposures, _same_band(grid.ages).astype(rates.dtype)
-    share = xp.where(in_band_with(exposed & (rates == 0), grid.ages), PRIOR_DEATHS / (PRIOR_DEATHS + expected), 0)
+    empty = exposed & (rates == 0)
+    thin = empty | (exposed & (expected < PRIOR_DEATHS) & (xp.cumsum(empty, axis=-1) > 0))
+    share = xp.where(in_band_with(thin, grid.ages), PRIOR_DEATHS / (PRIOR_DEATHS + expected), 0)
     given, claimed = (share * deaths) @ together, (share * expected) @ together
     level = xp.where(given > 0, given / xp.where(given > 0, claimed, 1), 1 / (1 + 2 * claimed))
     return xp.where(exposed, (1 - share) * rates + share * level * usual, xp.where(rates > 0, rates, usual))
@@ -78,10 +80,15 @@ def to_expectancies(rates: ByAge, observed: ByAge, grid: Grid) -> ByAge:
     xp, step, position = _namespace(rates, observed), 1e-3, np.arange(len(grid.ages))
     observed, change, miss = xp.where(xp.isnan(observed), rates, observed), xp.zeros_like(rates), 0
     for start, stop in reversed(list(pairwise(_edges(grid)))):
-        band, target = _like((position >= start) & (position < stop), rates), expectancy(observed, grid, start)
+        band, target = (
+            _like((position >= start) & (position < stop), rates),
+            expectancy(observed, grid, start),
+        )
         miss = xp.maximum(miss, xp.abs(expectancy(rates, grid, start) - target))
         for _ in range(3):  # Newton's steps.
-            here, longer = (expectancy(rates * xp.exp(change - less * band), grid, start) for less in (0, step))
+            here, longer = (
+                expectancy(rates * xp.exp(change - less * band), grid, start) for less in (0, step)
+            )
             move = step * (here - target) / xp.maximum(longer - here, 1e-12)
             change = xp.clip(change + move[..., None] * band, -MOST_SCALING, MOST_SCALING)
     return xp.where(miss[..., None] > NEAR, change, 0)
@@ -98,27 +105,30 @@ def expectancy(rates: ByAge, grid: Grid, start: int = 0) -> Float[Any, " *batch"
 
 
 def _usual_rates(deaths: Surface, exposures: Surface, grid: Grid, years: np.ndarray) -> Surface:
-    """The rates of the recent years, this one included, smoothed over age as far as their deaths are few."""
-    xp = _namespace(deaths, exposures)
-    ago = years[:, None] - years[None]
-    memory = np.where(ago >= 0, 0.5 ** (np.abs(ago) / HALF_LIFE), 0).astype(deaths.dtype)
-    deaths, exposures, rates = memory @ deaths, memory @ exposures, _like(_standard(grid), deaths)
-    rates = rates * (deaths.sum(-1, keepdims=True) + 0.5) / (xp.sum(rates * exposures, -1, keepdims=True) + 0.5)
-    for _ in range(2):  # The second pass takes out most of what is left of the standard's shape.
-        rates = rates * _smooth_ratio(deaths, rates * exposures)
+    """The rates of the recent years, this one included, smoothed over age as far as their deaths are few.
+
+    A standard schedule is bent to all the years so far, which show the population's own shape, and then to
+    the latest.
+    """
+    ago, rates = years[:, None] - years[None], _like(_standard(grid), deaths)
+    for half_life, neighbours in PASSES:
+        memory = np.where(ago >= 0, 0.5 ** (np.abs(ago) / half_life), 0).astype(deaths.dtype)
+        dead, expected = memory @ deaths, rates * (memory @ exposures)
+        level = (dead.sum(axis=-1, keepdims=True) + 0.5) / (expected.sum(axis=-1, keepdims=True) + 0.5)
+        rates = rates * level * _smooth_ratio(dead, level * expected, neighbours)
     return rates
 
 
-def _smooth_ratio(deaths: ByAge, expected: ByAge) -> ByAge:
+def _smooth_ratio(deaths: ByAge, expected: ByAge, neighbours: float) -> ByAge:
     """The z that minimises the sum of (deaths - expected z)^2 / expected + tie (z - next z)^2.
 
     Each tie is inversely proportional to the deaths expected beside it, so that every z rests on about
-    `NEIGHBOURS` of them. A trace of a death in each cell keeps z positive.
+    `neighbours` of them. A trace of a death in each cell keeps z positive.
     """
     xp = _namespace(deaths, expected)
     deaths, expected = (xp.moveaxis(x, -1, 0) + 1e-3 for x in (deaths, expected))
     zero = xp.zeros_like(expected[0])
-    ties = xp.concatenate([NEIGHBOURS**2 / 8 / (expected[1:] + expected[:-1]), zero[None]])
+    ties = xp.concatenate([neighbours**2 / 8 / (expected[1:] + expected[:-1]), zero[None]])
 
     def older(carried: tuple, cell: tuple) -> tuple[tuple, tuple]:
         dead, weight = carried[0] + cell[0], carried[1] + cell[1]
@@ -137,7 +147,9 @@ def _standard(grid: Grid) -> Float[np.ndarray, " age"]:
     """A rough human schedule: infancy, childhood, the accidents of youth, and ageing."""
     ages, widths = np.array(grid.ages), np.array(grid.widths)
     x = ages + np.where(np.isinf(widths), np.maximum((95 - ages) / 2, 1), (widths - 1) / 2)
-    young = 3e-3 * (ages == 0) / widths + 3e-4 * np.maximum(x, 1) ** -0.7 + 3e-4 / (1 + np.exp((17 - x) / 1.5))
+    young = (
+        3e-3 * (ages == 0) / widths + 3e-4 * np.maximum(x, 1) ** -0.7 + 3e-4 / (1 + np.exp((17 - x) / 1.5))
+    )
     return young + 1 / (1 + np.exp(11.4 - 0.108 * x))
 
 

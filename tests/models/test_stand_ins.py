@@ -40,12 +40,12 @@ def test_a_band_with_no_empty_cell_is_left_exactly(truth):
 
 
 @pytest.mark.parametrize("counts", [True, False])
-@pytest.mark.parametrize("people", [25_000, 150_000, 1_000_000])
-def test_the_mean_of_the_logarithms_is_near_the_truth_at_every_stage_of_life(truth, people, counts):
+@pytest.mark.parametrize(("people", "most"), [(25_000, 0.25), (150_000, 0.1), (1_000_000, 0.05)])
+def test_the_mean_of_the_logarithms_is_near_the_truth_at_every_stage_of_life(truth, people, most, counts):
     rates, exposures = drawn(truth, people, 20)
     errors = np.log(positive_rates(rates, exposures if counts else None, GRID, YEARS) / truth.rates)
     for first, last in [(0, 0), (1, 14), (15, 24), (25, 64), (65, 90)]:
-        assert np.abs(errors[..., first : last + 1].mean(axis=(0, 2, 3))).max() < 0.15, first
+        assert np.abs(errors[..., first : last + 1].mean(axis=(0, 2, 3))).max() < most, first
 
 
 def test_later_years_change_nothing(truth):

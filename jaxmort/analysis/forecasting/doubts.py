@@ -18,7 +18,7 @@ FEWEST_DEATHS = 100
 """Of a sex in a period. With so many, life expectancy at birth has a standard error of about 1.5 years."""
 LONGEST_LIFE, LONGEST_REST, RECORD_PACE = 92.0, 17.0, 0.25
 """Nowhere is the mean age at death 92, or 17 years beyond an age of 75 or more. Records rise at this pace."""
-LEEWAY, FASTEST_GAIN = 2.0, 0.5
+LEEWAY, FASTEST_GAIN, LARGEST_FALL = 2.0, 0.5, 1.0
 
 TOO_FEW = (
     f"a sex has fewer than {FEWEST_DEATHS} deaths a period, which is too few to trust a model's trends or "
@@ -30,8 +30,8 @@ RUNS_AWAY = (
     "Try a longer window or another model."
 )
 FALLS = (
-    f"the forecast life expectancy falls by more than {LEEWAY:g} years. Unless mortality has been rising, try "
-    "a longer window or another model."
+    "the forecast life expectancy falls by more than a year. Unless mortality has been rising, try a longer "
+    "window or another model."
 )
 
 
@@ -69,5 +69,5 @@ def of_forecasts(measure: Measure, central: Values, upper: Values) -> Doubts:
     return {
         UNHEARD_OF: anywhere(np.fmax(central, upper - LEEWAY) > most),
         RUNS_AWAY: anywhere(change > LEEWAY + FASTEST_GAIN * years),
-        FALLS: anywhere(change < -LEEWAY),
+        FALLS: anywhere(change < -LARGEST_FALL),
     }

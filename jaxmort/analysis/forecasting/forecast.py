@@ -155,7 +155,10 @@ class Forecast(eqx.Module):
         return simulation.paths()
 
     def _note_doubts(self, measure: Measure, central: np.ndarray, upper: np.ndarray) -> None:
-        names, found = np.take(self.data.populations, self._fitted()), doubts.of_forecasts(measure, central, upper)
+        names, found = (
+            np.take(self.data.populations, self._fitted()),
+            doubts.of_forecasts(measure, central, upper),
+        )
         for sentence in sentences({text: names[where].tolist() for text, where in found.items()}):
             note(sentence)
 

@@ -56,10 +56,13 @@ def prepare(data: Mortality, smooth_from: int | str | None = "auto") -> Prepared
     present = data.present[:, None, :, None]
     lacking, unexposed = ~(data.rates > 0) & present, _unexposed(data)
     missing, smoothed = np.isnan(data.rates) & ~unexposed, data.ages >= (smooth_from or np.inf)
-    old = (smoothed | missing) & (data.ages >= old_age.FIRST_AGE) & present
+    elderly = data.ages >= old_age.FIRST_AGE
+    old = (smoothed | missing) & elderly & present
     curves = _kannisto(data, old.any(axis=-1))
     old &= curves > 0
-    rates = np.where(old | missing, np.nan, data.rates)
+    # Where the old are too few for a curve, their missing rates are taken to be those of nobody.
+    missing &= ~(elderly & (elderly & ~np.isnan(data.rates)).any(axis=-1, keepdims=True))
+    rates = np.where(old, np.nan, data.rates)
     if (rows := (lacking & ~old & ~missing).any(axis=(2, 3))).any():
         exposures = None if data.exposures is None else np.nan_to_num(data.exposures[rows])
         rates[rows] = stand_ins.positive_rates(rates[rows], exposures, grid_of(data), data.years)
@@ -106,8 +109,14 @@ def windows(
     grid, sparse = grid_of(data), np.zeros(len(last), bool)
     if prepared.life_table is not None:
         empty = (~(data.rates > 0).all(axis=1)[rows, position] & present[..., None]).any(axis=1)
-        sparse, wanted = empty[:, data.ages < stand_ins.BANDS[0]].any(axis=1), empty.any(axis=1) & (status == 0)
-        rates, observed = np.exp(log_rates[wanted, :, -1]), prepared.life_table[populations, :, position[:, -1]]
+        sparse, wanted = (
+            empty[:, data.ages < stand_ins.BANDS[0]].any(axis=1),
+            empty.any(axis=1) & (status == 0),
+        )
+        rates, observed = (
+            np.exp(log_rates[wanted, :, -1]),
+            prepared.life_table[populations, :, position[:, -1]],
+        )
         log_rates[wanted, :, -1] += stand_ins.to_expectancies(rates, observed[wanted], grid)
     return Window(np.where(missing, 0, log_rates), deaths, exposures, present, grid, sparse=sparse), status  # type: ignore[arg-type]
 

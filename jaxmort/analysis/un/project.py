@@ -181,7 +181,9 @@ def _with_stand_ins(data: Mortality, known: Bool[np.ndarray, "population year"],
                 note(f"{listing(np.array(data.populations)[where])}: {text}")
         data = replace(data, rates=rates, deaths=None, exposures=None)
     if grid.given < len(grid.ages) and (high := np.sum((read & (data.rates >= 1))[..., grid.fitted])):
-        note(f"The Kannisto curve needs rates below 1, so {high:,} higher ones count as {HIGHEST} in its fit.")
+        note(
+            f"The Kannisto curve needs rates below 1, so {high:,} higher ones count as {HIGHEST} in its fit."
+        )
     return data
 
 

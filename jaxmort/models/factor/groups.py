@@ -30,7 +30,7 @@ def group_of(window: Window, common: str) -> Window:
     deaths, exposures = (cells.sum(axis=0, keepdims=True) for cells in (window.deaths, window.exposures))
     weights = jnp.where(exposures > 0, window.exposures, 1)
     rates = jnp.average(jnp.exp(window.log_rates), axis=0, weights=weights, keepdims=True)
-    return Window(jnp.log(rates), deaths, exposures, window.present, grid)
+    return Window(jnp.log(rates), deaths, exposures, window.present, grid, sparse=window.sparse)
 
 
 def beside(window: Window, group: Window) -> Window:

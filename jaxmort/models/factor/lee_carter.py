@@ -62,7 +62,9 @@ class LeeCarter(Model):
             both = jnp.stack([window.log_rates, sparse.shrunk_log_rates(window)])
             fits = jax.lax.map(partial(self._estimate, window), both)
             _, b, k = (values[0] for values in fits[0])
-            shrunk = jax.vmap(partial(sparse.irregular, window))(window.deaths, window.exposures, b, k)
+            shrunk = jax.vmap(partial(sparse.irregular_squares, window))(
+                window.deaths, window.exposures, b, k
+            )
             term, matched = jax.tree.map(lambda x: x[shrunk.astype(int), np.arange(len(b))], fits)
         part, parameters = own_factors(window, term)
         remarks = sparse.remarks(window, part, shrunk.any()) | {UNMATCHED: ~matched.all()}

@@ -30,7 +30,9 @@ class Naive(Model):
             deaths, exposures = window.deaths[:, -1], window.exposures[:, -1]
             young = jnp.array([age < FIRST_AGE for age in window.grid.ages[:-1]] + [False])[None]
             empty, some = (young & (exposures > 0) & cells for cells in (deaths == 0, deaths > 0))
-            unpooled = jnp.where(some, jnp.log(jnp.where(some, deaths, 1) / jnp.where(some, exposures, 1)), last)
+            unpooled = jnp.where(
+                some, jnp.log(jnp.where(some, deaths, 1) / jnp.where(some, exposures, 1)), last
+            )
         part = LastPeriod(
             last,
             own_sex(jnp.ones_like(last)[:, None]),

@@ -19,6 +19,8 @@ from jaxmort.numerics.low_rank import leading_terms
 FEW_DEATHS = 10
 STEEPEST_RISE = 0.1
 """Of a log rate, in a year."""
+DAMPING = 4
+"""Stand-ins damp the chance in log rates, so with them a rise this many times slower is steep."""
 TREND_SPREAD = 0.02
 """The prior standard deviation of an age's yearly change of log rate around that of all ages."""
 FEWEST_PSEUDO_DEATHS = 0.1
@@ -46,6 +48,14 @@ def irregular(
     return jnp.any(sparse & _steep(window, jnp.where(np.isinf(window.grid.widths), jnp.abs(change), change)))
 
 
+def irregular_squares(
+    window: Window, deaths: Cells, exposures: Cells, b: Float[Array, " age"], k: Float[Array, " year"]
+) -> Bool[Array, ""]:
+    """`irregular` for a term fitted to log rates, which in a `sparse` window are stand-ins."""
+    damped = False if window.sparse is None else window.sparse
+    return irregular(window, deaths, exposures, jnp.where(damped, DAMPING * b, b), k)
+
+
 def pseudo_deaths(window: Window) -> Float[Array, ""]:
     """The deaths in each cell that would tell an age's trend to within `TREND_SPREAD`."""
     years = window.grid.period * jnp.arange(len(window.present), dtype=window.log_rates.dtype)
@@ -69,7 +79,7 @@ def steadied(window: Window, shrink: bool) -> tuple[Window, Bool[Array, ""]]:
 
     def of_sex(cells: tuple[Cells, Cells, Cells]) -> Bool[Array, ""]:
         (k,), (b,) = leading_terms(cells[0], 1)
-        return irregular(window, *cells[1:], b, k)
+        return irregular_squares(window, *cells[1:], b, k)
 
     centred = lax.stop_gradient(window.centre(window.log_rates)[1])
     shrunk = lax.map(of_sex, (centred, window.deaths, window.exposures))

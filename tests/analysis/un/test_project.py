@@ -94,6 +94,33 @@ def test_the_extension_continues_a_kannisto_curve(ages):
     )
 
 
+def test_the_extension_neither_falls_nor_fails_at_a_rate_above_1():
+    grid = AgeGrid.of(list(range(100)), extend=True)
+    rates = np.broadcast_to(0.3 - 0.002 * grid.starts[:100], (2, 2, 100)).copy()
+    rates[:, 1, 99] = 2
+    beyond = np.asarray(jax.jit(extended, static_argnums=1)(rates, grid))[..., 100:]
+    np.testing.assert_allclose(np.exp(beyond[:, 0]), rates[0, 0, 90:].mean(), rtol=0.01)
+    assert (np.diff(beyond[:, 1]) > 0).all()
+
+
+@pytest.mark.parametrize("method", ["mlc1", "pmd"])
+def test_zeros_get_the_stand_ins_of_a_fit(past, steady, method):
+    """Synthetic: 20,000 person-years in each group, and fewer among the old."""
+    exposures = np.broadcast_to(2e4 * np.exp(-((past.ages / 70) ** 6)), past.rates.shape)
+    deaths = np.random.default_rng(0).poisson(exposures * past.rates).astype(float)
+    deaths[0, :, -1, 2] = 0
+    small = replace(past, rates=deaths / exposures)
+    with pytest.warns(jm.Note, match="cells have a stand-in rate"):
+        projection = jm.project(small, steady, method)
+    assert misses(projection, steady).max() < 1e-8
+    assert np.abs(logs(projection) - logs(jm.project(past, steady, method)))[:, 1:, 2].max() < 0.5
+    if method == "pmd":
+        arrays = jm.project_rates(
+            small.rates[0], steady[["e_female", "e_male"]].T.to_numpy(), past.ages, method
+        )
+        np.testing.assert_allclose(np.log(arrays.rates), logs(projection)[:, 1:], atol=1e-7)
+
+
 def test_floors_under_male_rates(past, steady):
     narrow = steady.assign(e_male=steady["e_female"] - 0.8)
     assert jm.crossovers_and_jumps(jm.project(past, narrow, "pmd"))["crossovers"][0] > 10
@@ -206,9 +233,9 @@ def test_targets_that_do_not_match(past, steady, change, message):
 
 def test_unusable_data_and_options(past, steady):
     rates = past.rates.copy()
-    rates[0, 1, 2, 3] = 0
+    rates[0, 1, 2, 3] = np.nan
     for data, options, message in [
-        (replace(past, rates=rates), {}, "usa, male, 1960, age 10: the rate is zero"),
+        (replace(past, rates=rates), {}, "usa, male, 1960, age 10: the rate is missing"),
         (past.select(ages=range(20, 101)), {}, "from birth"),
         (past.select(ages=range(90)), {}, "open"),
         (past.select(years=2010), {}, "needs 2 periods"),

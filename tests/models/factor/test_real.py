@@ -18,6 +18,7 @@ from jaxmort.models.factor.lee_carter import UNMATCHED, LeeCarter
 from jaxmort.models.factor.lee_carter_poisson import PoissonLeeCarter
 from jaxmort.models.factor.li_lee import LiLee
 from jaxmort.models.window import Window
+from jaxmort.runtime.program import map_items
 
 # Compiling is nearly all of these tests' time, and optimising most of that.
 jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
@@ -37,7 +38,8 @@ def window_of(data, first, last, smooth_from="auto"):
 
 @pytest.fixture(scope="module")
 def small(hmd):
-    return prepare(hmd.both_sexes().select(populations=["ISL", "LUX", "BEL"], years=range(1900, 2020)))
+    names = ["ISL", "LUX", "GBR_NIR", "BEL"]
+    return prepare(hmd.both_sexes().select(populations=names, years=range(1900, 2020)))
 
 
 @jit
@@ -100,17 +102,44 @@ def test_lee_carter_is_that_of_demography(shared, denmark, adjust, in_r):
 
 @pytest.mark.parametrize(
     "model",
-    [LeeCarter("deaths"), PoissonLeeCarter(), LiLee(method="poisson"), Coda("sex"), DynamicGompertz()],
+    [LeeCarter(), PoissonLeeCarter(), LiLee(method="poisson"), Coda(), Coda("sex"), DynamicGompertz()],
     ids=lambda model: model.name,
 )
-def test_small_populations_and_missing_years_give_sane_forecasts(hmd, small, model):
-    cases = [("ISL", 2009, 2018), ("ISL", 1989, 2018), ("LUX", 2010, 2019), ("BEL", 1900, 1930)]
-    for population, first, last in cases:
-        terms, fitted, later = fit(model, cut(small, population, first, last))
-        assert terms.status == 0
-        now, then = (jm.life_expectancy(np.exp(x), widths=hmd.widths) for x in (fitted[:, -1], later))
-        assert np.all((then > now - 2) & (then < now + 15)), (population, first, now, then)
-        assert np.isfinite(fitted[0, :, 0]).sum() == last - first + 1 - 5 * (population == "BEL")
+def test_small_populations_and_missing_years_give_sane_forecasts(small, model):
+    """Life expectancy rose in each of these windows, so it must go on rising, and at a human pace."""
+    data, cases = small.data, [(0, 2000, 2018), (0, 1989, 2018), (1, 2000, 2018), (2, 2000, 2018)]
+    cases += [(0, 2009, 2018), (1, 2010, 2019), (3, 1900, 1930)]
+    batch, _ = windows(small, *np.transpose(cases))
+    estimate = model.fit(batch, map_items)
+    assert not estimate.status.any()
+    fitted, ahead, observed = map_items(partial(_fitted_and_ahead, model), estimate)
+    assert np.isfinite(fitted[:, 0, :, 0]).sum(axis=1).tolist() == [19, 30, 19, 19, 10, 10, 26]
+
+    now, then, start = (
+        np.asarray(jm.life_expectancy(np.exp(x), widths=data.widths))
+        for x in (ahead[:, :, 0], ahead[:, :, 30], observed)
+    )
+    assert np.all((then > now) & (then < now + 15)), then - now
+    table = jm.gaps(data.select(years=[1930, 2018, 2019])).set_index(["population", "year"])
+    expected = table.loc[[(data.populations[p], last) for p, _, last in cases], ["e_female", "e_male"]]
+    np.testing.assert_allclose(start, expected, atol=0.05)
+    if not isinstance(model, DynamicGompertz):  # It is fitted to adults.
+        children = np.nansum((batch.exposures * np.exp(fitted))[..., 1:15], axis=(2, 3))
+        np.testing.assert_allclose(children, batch.deaths[..., 1:15].sum(axis=(2, 3)), rtol=0.2)
+
+
+def _fitted_and_ahead(model, estimate):
+    (part,) = estimate.parts
+    return part.fitted(), model.forecast(estimate, 30), model.forecast(estimate, 1, observed=True)[:, 0]
+
+
+def test_the_old_age_curve_does_not_fall(hmd):
+    """A falling one gave Icelandic males of 1871 a life expectancy of 34.51."""
+    data = hmd.select(populations="ISL", years=range(1838, 1901)).both_sexes()
+    prepared = prepare(data)
+    assert np.diff(prepared.log_rates[..., 95:])[prepared.from_curve[..., 95]].min() >= 0
+    found = jm.life_expectancy(np.exp(cut(prepared, "ISL", 1860, 1871).log_rates[1, -1]), widths=data.widths)
+    assert found == pytest.approx(jm.gaps(data.select(years=1871))["e_male"][0], abs=0.05)
 
 
 def test_an_age_with_no_deaths_is_shrunk_and_said_to_be(hmd):

@@ -57,9 +57,8 @@ def synthetic(changes, room=64, exposure=1e9):
     deaths = np.random.default_rng(1).poisson(exposure * np.exp(LEVEL[:, None] + changes)).astype(float)
     cells = np.log(deaths / exposure), deaths, np.full(deaths.shape, exposure)
     padding = room - changes.shape[1]
-    return Window(
-        *(np.pad(x, ((0, 0), (padding, 0), (0, 0))) for x in cells), np.arange(room) >= padding, GRID
-    )
+    padded = (np.pad(x, ((0, 0), (padding, 0), (0, 0))) for x in cells)
+    return Window(*padded, np.arange(room) >= padding, GRID, sparse=np.False_)
 
 
 @cache
@@ -195,6 +194,20 @@ def test_small_populations_gaps_and_short_windows(model, shared):
         ahead = np.asarray(model.forecast(jax.tree.map(lambda x, i=i: x[i], fitted), 400, observed=True))
         np.testing.assert_allclose(ahead[:, 0], batch.log_rates[i, :, -1], atol=1e-10)
         assert np.isfinite(ahead).all()
+
+
+@pytest.mark.parametrize("model", [FDA, RATIO])
+def test_a_small_population_keeps_the_trough_of_childhood_and_the_hump_of_youth(model, usa):
+    """Synthetic deaths at the USA's rates, among 10,000 people in each five years of age."""
+    truth = usa.both_sexes().select(years=range(1980, 2020)).regroup(ages=AGES)
+    lived = np.asarray(jm.life_table(truth.rates, widths=truth.widths, radix=2000).Lx)
+    deaths = np.random.default_rng(0).poisson(lived * truth.rates).astype(float)
+    data = dataclasses.replace(truth, deaths=deaths, exposures=lived, rates=deaths / lived)
+    batch, _ = windows(prepare(data), *np.array([[0], [1980], [2019]]))
+    window = jax.tree.map(lambda x: x[0], batch)
+    fitted = np.nan_to_num(window.exposures * np.exp(terms(model, window).parts[0].fitted()))
+    for groups in (slice(2, 4), slice(4, 6)):
+        assert fitted[..., groups].sum() == pytest.approx(deaths[..., groups].sum(), rel=0.05)
 
 
 def test_rates_alone_are_smoothed_and_a_wide_open_group_is_left(denmark):
