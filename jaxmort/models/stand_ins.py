@@ -110,16 +110,20 @@ def _usual_rates(deaths: Surface, exposures: Surface, grid: Grid, years: np.ndar
     A standard schedule is bent to all the years so far, which show the population's own shape, and then to
     the latest.
     """
-    ago, rates = years[:, None] - years[None], _like(_standard(grid), deaths)
-    for half_life, neighbours in PASSES:
-        memory = np.where(ago >= 0, 0.5 ** (np.abs(ago) / half_life), 0).astype(deaths.dtype)
-        dead, expected = memory @ deaths, rates * (memory @ exposures)
+    xp, ago = _namespace(deaths, exposures), years[:, None] - years[None]
+    half_lives, neighbours = np.array(PASSES, deaths.dtype).T
+    memories = np.where(ago >= 0, 0.5 ** (np.abs(ago) / half_lives[:, None, None]), 0).astype(deaths.dtype)
+
+    def refined(rates: Surface, one: tuple) -> tuple[Surface, tuple]:
+        dead, expected = one[0] @ deaths, rates * (one[0] @ exposures)
         level = (dead.sum(axis=-1, keepdims=True) + 0.5) / (expected.sum(axis=-1, keepdims=True) + 0.5)
-        rates = rates * level * _smooth_ratio(dead, level * expected, neighbours)
-    return rates
+        return rates * level * _smooth_ratio(dead, level * expected, one[1]), ()
+
+    standard = xp.broadcast_to(_like(_standard(grid), deaths), deaths.shape)
+    return _scan(refined, standard, (xp.asarray(memories), xp.asarray(neighbours)))[0]
 
 
-def _smooth_ratio(deaths: ByAge, expected: ByAge, neighbours: float) -> ByAge:
+def _smooth_ratio(deaths: ByAge, expected: ByAge, neighbours: Any) -> ByAge:
     """The z that minimises the sum of (deaths - expected z)^2 / expected + tie (z - next z)^2.
 
     Each tie is inversely proportional to the deaths expected beside it, so that every z rests on about
@@ -139,8 +143,8 @@ def _smooth_ratio(deaths: ByAge, expected: ByAge, neighbours: float) -> ByAge:
         z = cell[0] + cell[1] * z
         return z, (z,)
 
-    own, passed = _scan(older, (zero, zero), (deaths, expected, ties))
-    return xp.moveaxis(_scan(younger, zero, (own[::-1], passed[::-1]))[0][::-1], 0, -1)
+    own, passed = _scan(older, (zero, zero), (deaths, expected, ties))[1]
+    return xp.moveaxis(_scan(younger, zero, (own[::-1], passed[::-1]))[1][0][::-1], 0, -1)
 
 
 def _standard(grid: Grid) -> Float[np.ndarray, " age"]:
@@ -176,9 +180,9 @@ def _namespace(*arrays: Any) -> Any:
 
 def _scan(step: Callable[[Any, tuple], tuple[Any, tuple]], carried: Any, rows: tuple) -> tuple:
     if _namespace(*rows) is not np:
-        return jax.lax.scan(step, carried, rows)[1]
+        return jax.lax.scan(step, carried, rows)
     results = []
     for row in zip(*rows, strict=True):
         carried, result = step(carried, row)
         results.append(result)
-    return tuple(map(np.stack, zip(*results, strict=True)))
+    return carried, tuple(map(np.stack, zip(*results, strict=True)))

@@ -27,9 +27,9 @@ class Bilinear(NamedTuple):
 
 
 def proportional(deaths: Cells, exposures: Cells) -> Bilinear:
-    """Each age's crude rate times each year's ratio of deaths to expected deaths. Each must have some."""
-    crude = _ratio(deaths.sum(axis=0), exposures.sum(axis=0), 1)
-    level = _ratio(deaths.sum(axis=1), exposures @ crude, 1)
+    """Each age's crude rate times each year's ratio of deaths to expected deaths; a trace for none."""
+    crude = _ratio(jnp.maximum(deaths.sum(axis=0), 1e-12), exposures.sum(axis=0), 1)
+    level = _ratio(jnp.maximum(deaths.sum(axis=1), 1e-12), exposures @ crude, 1)
     return Bilinear(jnp.log(crude), jnp.ones_like(crude), jnp.log(level))
 
 

@@ -42,10 +42,11 @@ def of_windows(
     last: Int[np.ndarray, " item"],
 ) -> Doubts:
     """Whether the deaths are too few. Without counts, only the years with a rate of 0 can show that."""
-    rates, inside = np.nan_to_num(data.rates), (data.years >= first[:, None]) & (data.years <= last[:, None])
+    inside = (data.years >= first[:, None]) & (data.years <= last[:, None])
     if data.deaths is not None:
         deaths = np.nansum(data.deaths, axis=-1)
     else:
+        rates = np.nan_to_num(data.rates)
         deaths = np.sum(rates * implied_exposures(rates, grid_of(data)), axis=-1)
         deaths = np.where((data.rates == 0).any(axis=-1), deaths, np.inf)
     used = (inside & data.present[populations])[:, None]
@@ -58,7 +59,7 @@ def of_forecasts(measure: Measure, central: Values, upper: Values) -> Doubts:
     grid = measure.grid
     central, upper = (x[:, : len(grid.sexes)] for x in (central, upper))
     if measure.start is None:
-        central = upper = expectancy(central, grid)
+        central = upper = expectancy(np.where(np.isfinite(central), central, np.nan), grid)
     age, years = grid.ages[measure.start or 0], grid.period * np.arange(central.shape[-1])
     most = max(LONGEST_LIFE - age, LONGEST_REST) + RECORD_PACE * (years + grid.period * measure.beyond())
     change = central - central[..., :1]

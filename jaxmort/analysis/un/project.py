@@ -173,7 +173,7 @@ def _with_stand_ins(data: Mortality, known: Bool[np.ndarray, "population year"],
             p, s, y, a = np.argwhere(bad)[0]
             raise InputError(
                 f"{data.populations[p]}, {data.sexes[s]}, {data.years[y]}, age {data.ages[a]}: the rate is "
-                f"missing (cells at fault: {bad.sum():,}). Select other years, or pool the oldest with open_age."
+                f"missing (cells at fault: {bad.sum():,}). Select other years, or a lower open_age."
             )
         note_stand_ins(prepared, known[:, kept])
         for text, where in doubts.of_windows(data, *_spans(data, known)).items():

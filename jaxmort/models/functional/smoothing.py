@@ -70,7 +70,7 @@ def _closed_widths(grid: Grid) -> Float[np.ndarray, " age"]:
 
 
 def _counts(window: Window) -> tuple[Surface, Surface]:
-    """Positive deaths, the stand-ins', and exposures. For rates alone, those of each period's stationary population."""
+    """The stand-ins' deaths, and positive exposures. For rates alone, those of a stationary population."""
     rates = jnp.exp(window.log_rates)
     if window.deaths is None or window.exposures is None:
         widths = jnp.asarray(_closed_widths(window.grid), rates.dtype)[None, None]

@@ -95,11 +95,11 @@ def test_the_extension_continues_a_kannisto_curve(ages):
 
 
 def test_the_extension_neither_falls_nor_fails_at_a_rate_above_1():
-    grid = AgeGrid.of(list(range(100)), extend=True)
-    rates = np.broadcast_to(0.3 - 0.002 * grid.starts[:100], (2, 2, 100)).copy()
+    grid = AgeGrid.of(list(range(111)), extend=True)
+    rates = np.broadcast_to(0.3 - 0.002 * grid.starts[:111], (2, 2, 111)).copy()
     rates[:, 1, 99] = 2
     beyond = np.asarray(jax.jit(extended, static_argnums=1)(rates, grid))[..., 100:]
-    np.testing.assert_allclose(np.exp(beyond[:, 0]), rates[0, 0, 90:].mean(), rtol=0.01)
+    np.testing.assert_allclose(np.exp(beyond[:, 0]), rates[0, 0, 90:100].mean(), rtol=0.01)
     assert (np.diff(beyond[:, 1]) > 0).all()
 
 

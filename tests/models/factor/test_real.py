@@ -123,9 +123,9 @@ def test_small_populations_and_missing_years_give_sane_forecasts(small, model):
     table = jm.gaps(data.select(years=[1930, 2018, 2019])).set_index(["population", "year"])
     expected = table.loc[[(data.populations[p], last) for p, _, last in cases], ["e_female", "e_male"]]
     np.testing.assert_allclose(start, expected, atol=0.05)
-    if not isinstance(model, DynamicGompertz):  # It is fitted to adults.
-        children = np.nansum((batch.exposures * np.exp(fitted))[..., 1:15], axis=(2, 3))
-        np.testing.assert_allclose(children, batch.deaths[..., 1:15].sum(axis=(2, 3)), rtol=0.2)
+    if not isinstance(model, DynamicGompertz):  # It is fitted to adults. Ten years hold too few to tell.
+        children = np.nansum((batch.exposures * np.exp(fitted))[:4, ..., 1:15], axis=(2, 3))
+        np.testing.assert_allclose(children, batch.deaths[:4, ..., 1:15].sum(axis=(2, 3)), rtol=0.2)
 
 
 def _fitted_and_ahead(model, estimate):
