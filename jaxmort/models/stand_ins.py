@@ -78,7 +78,8 @@ def to_expectancies(rates: ByAge, observed: ByAge, grid: Grid) -> ByAge:
     It is 0 if all of those are `NEAR` already, as in a large population. A missing rate is taken as given.
     """
     xp, step, position = _namespace(rates, observed), 1e-3, np.arange(len(grid.ages))
-    observed, change, miss = xp.where(xp.isnan(observed), rates, observed), xp.zeros_like(rates), 0
+    observed = xp.where(xp.isnan(observed), rates, observed)
+    change, miss = xp.zeros_like(rates), xp.zeros_like(rates[..., 0])
     for start, stop in reversed(list(pairwise(_edges(grid)))):
         band, target = (
             _like((position >= start) & (position < stop), rates),

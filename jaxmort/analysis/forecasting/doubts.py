@@ -65,7 +65,7 @@ def of_forecasts(measure: Measure, central: Values, upper: Values) -> Doubts:
     change = central - central[..., :1]
 
     def anywhere(doubtful: Bool[np.ndarray, "item sex step"]) -> Bool[np.ndarray, " item"]:
-        return doubtful.any(axis=(1, 2))
+        return np.any(doubtful, axis=(1, 2))
 
     return {
         UNHEARD_OF: anywhere(np.fmax(central, upper - LEEWAY) > most),

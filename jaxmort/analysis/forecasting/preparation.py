@@ -108,7 +108,7 @@ def windows(
     status = np.where(missing.any(axis=(1, 2, 3)) | ~present[:, -1], Status.NO_DATA, Status.OK)
     grid, sparse = grid_of(data), np.zeros(len(last), bool)
     if prepared.life_table is not None:
-        empty = (~(data.rates > 0).all(axis=1)[rows, position] & present[..., None]).any(axis=1)
+        empty = np.any(~(data.rates[rows, :, position] > 0) & present[..., None, None], axis=(1, 2))
         sparse, wanted = (
             empty[:, data.ages < stand_ins.BANDS[0]].any(axis=1),
             empty.any(axis=1) & (status == 0),

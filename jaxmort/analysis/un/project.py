@@ -106,9 +106,9 @@ def project_rates(
     if values is None or (used & (values == 0)).any():
         period = 5 if grid.abridged else 1
         given = Grid((), grid.ages[: grid.given], tuple(grid.widths[: grid.given]), period)
-        past = (past if values is None else values)[..., : grid.given]
-        pooled = positive_rates(past, None, given, period * np.arange(len(known)))
-        past = pooled + 0 * past  # A missing rate stays missing.
+        cells: Any = (past if values is None else values)[..., : grid.given]
+        # Adding 0 times the rates keeps a missing one missing.
+        past = positive_rates(cells, None, given, period * np.arange(len(known))) + 0 * cells
     return _project_rates(past, e0, known, averaged, np.array(chosen.smooth), chosen.rules, chosen.grid)
 
 

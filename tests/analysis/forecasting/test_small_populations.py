@@ -37,7 +37,14 @@ def doubted(notes, *texts):
     return {name for places, _, text in said if text in texts for name in re.findall(r"p\d+", places)}
 
 
-@pytest.mark.parametrize("model", ["lee-carter", "lee-carter-poisson", "li-lee-country", "naive"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        *["lee-carter", "lee-carter-poisson", "li-lee-country", "coda", "gompertz", "naive"],
+        jm.model("fda", trend="drift"),
+    ],
+    ids=lambda model: getattr(model, "name", model),
+)
 def test_each_forecast_is_plausible_or_says_why_not(areas, model, monkeypatch):
     monkeypatch.setattr(jm.messages.listing, "__defaults__", (len(SIZES),))
     with warnings.catch_warnings(record=True, action="always") as notes:
