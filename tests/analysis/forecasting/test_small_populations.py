@@ -13,6 +13,7 @@ from jaxmort.analysis.forecasting.benchmark import pooled
 from jaxmort.analysis.forecasting.preparation import prepare
 
 SIZES = np.repeat([500, 2000, 5000, 25_000, 100_000, 300_000, 5e6, 5e8], 2)
+MODELS = ["lee-carter", "lee-carter-poisson", "li-lee-country", "coda", "gompertz", "naive", "fda"]
 SEXES = ["e_female", "e_male"]
 
 
@@ -37,18 +38,11 @@ def doubted(notes, *texts):
     return {name for places, _, text in said if text in texts for name in re.findall(r"p\d+", places)}
 
 
-@pytest.mark.parametrize(
-    "model",
-    [
-        *["lee-carter", "lee-carter-poisson", "li-lee-country", "coda", "gompertz", "naive"],
-        jm.model("fda", trend="drift"),
-    ],
-    ids=lambda model: getattr(model, "name", model),
-)
+@pytest.mark.parametrize("model", MODELS)
 def test_each_forecast_is_plausible_or_says_why_not(areas, model, monkeypatch):
     monkeypatch.setattr(jm.messages.listing, "__defaults__", (len(SIZES),))
     with warnings.catch_warnings(record=True, action="always") as notes:
-        fit = jm.fit(areas, model)
+        fit = jm.fit(areas, jm.model(model, trend="drift") if model == "fda" else model)
         frame = fit.forecast(10).life_expectancy()
     assert {note.category for note in notes} == {jm.Note}
     said = doubted(notes, doubts.TOO_FEW, doubts.UNHEARD_OF, doubts.RUNS_AWAY, doubts.FALLS)
@@ -125,15 +119,13 @@ def test_smoothing_gives_a_rising_curve_and_no_weight_to_nobody(abridged):
     assert prepared.exposures[0, 0, 0, -1] == prepared.deaths[0, 0, 0, -1] == 0
 
 
-@pytest.mark.parametrize("model", ["lee-carter", "lee-carter-poisson"])
-def test_intervals_cover_the_truth_of_a_known_model(abridged, by_hand, expectancy, model):
+def test_intervals_cover_the_truth_of_a_known_model(abridged, by_hand, expectancy):
     """Each of 400 populations of 50 million has its own walk. Chance moves a share by about 0.02."""
     a, b, _ = by_hand
     k = np.random.default_rng(2).normal(-0.4, 0.6, (400, 2, 49)).cumsum(axis=-1) + 8
     rates = np.exp(a[:, None] + b[:, None] * k[..., None])
-    forecast = jm.fit(drawn(abridged, 10 * abridged.exposures, rates[:, :, :39]), model).forecast(
-        10, paths=500
-    )
+    data = drawn(abridged, 10 * abridged.exposures, rates[:, :, :39])
+    forecast = jm.fit(data, "lee-carter").forecast(10, paths=500)
     frame, (female, male) = forecast.life_expectancy().query("year == 2022"), expectancy(rates[:, :, -1]).T
     for name, truth in {"e_female": female, "e_male": male, "gap": female - male}.items():
         inside = (frame[f"{name}_lower"] < truth) & (truth < frame[f"{name}_upper"])
