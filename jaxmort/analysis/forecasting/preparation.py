@@ -54,8 +54,8 @@ def prepare(data: Mortality, smooth_from: int | str | None = "auto") -> Prepared
     elif smooth_from is not None:
         smooth_from = whole_number("smooth_from, an age,", smooth_from, old_age.FIRST_AGE)
     present = data.present[:, None, :, None]
-    lacking, unexposed = ~(data.rates > 0) & present, _unexposed(data)
-    missing, smoothed = np.isnan(data.rates) & ~unexposed, data.ages >= (smooth_from or np.inf)
+    lacking, missing = ~(data.rates > 0) & present, _missing(data)
+    smoothed = data.ages >= (smooth_from or np.inf)
     elderly = data.ages >= old_age.FIRST_AGE
     old = (smoothed | missing) & elderly & present
     curves = _kannisto(data, old.any(axis=-1))
@@ -109,14 +109,10 @@ def windows(
     grid, sparse = grid_of(data), np.zeros(len(last), bool)
     if prepared.life_table is not None:
         empty = np.any(~(data.rates[rows, :, position] > 0) & present[..., None, None], axis=(1, 2))
-        sparse, wanted = (
-            empty[:, data.ages < stand_ins.BANDS[0]].any(axis=1),
-            empty.any(axis=1) & (status == 0),
-        )
-        rates, observed = (
-            np.exp(log_rates[wanted, :, -1]),
-            prepared.life_table[populations, :, position[:, -1]],
-        )
+        sparse = empty[:, data.ages < stand_ins.BANDS[0]].any(axis=1)
+        wanted = empty.any(axis=1) & (status == Status.OK)
+        rates = np.exp(log_rates[wanted, :, -1])
+        observed = prepared.life_table[populations, :, position[:, -1]]
         log_rates[wanted, :, -1] += stand_ins.to_expectancies(rates, observed[wanted], grid)
     return Window(np.where(missing, 0, log_rates), deaths, exposures, present, grid, sparse=sparse), status  # type: ignore[arg-type]
 
@@ -131,11 +127,12 @@ def window_years(last: Int[np.ndarray, " item"], length: int, period: int) -> In
     return last[:, None] - period * np.arange(length)[::-1]
 
 
-def _unexposed(data: Mortality) -> Bool[np.ndarray, "population sex year age"]:
-    """The cells that are known to hold nobody, in a year in which others of that sex hold some."""
+def _missing(data: Mortality) -> Bool[np.ndarray, "population sex year age"]:
+    """A cell that is known to hold nobody is not missing, unless its sex has nobody at all in that year."""
     if data.deaths is None or data.exposures is None:
-        return np.zeros(data.rates.shape, bool)
-    return (data.exposures == 0) & ~(data.deaths > 0) & (data.exposures > 0).any(axis=-1, keepdims=True)
+        return np.isnan(data.rates)
+    nobody = (data.exposures == 0) & ~(data.deaths > 0) & ~(data.rates > 0)
+    return np.where(nobody, ~(data.exposures > 0).any(axis=-1, keepdims=True), np.isnan(data.rates))
 
 
 def _kannisto(data: Mortality, wanted: Bool[np.ndarray, "population sex year"]) -> Cells:
