@@ -62,7 +62,9 @@ class LeeCarter(Model):
             both = jnp.stack([window.log_rates, sparse.shrunk_log_rates(window)])
             fits = jax.lax.map(partial(self._estimate, window), both)
             _, b, k = (values[0] for values in fits[0])
-            shrunk = jax.vmap(partial(sparse.irregular, window))(window.deaths, window.exposures, b, k)
+            shrunk = jax.vmap(partial(sparse.irregular_squares, window))(
+                window.deaths, window.exposures, b, k
+            )
             term, matched = jax.tree.map(lambda x: x[shrunk.astype(int), np.arange(len(b))], fits)
         part, parameters = own_factors(window, term)
         remarks = sparse.remarks(window, part, shrunk.any()) | {UNMATCHED: ~matched.all()}
@@ -80,7 +82,8 @@ class LeeCarter(Model):
             if self.adjust == "e0":
                 widths, rates = np.array(window.grid.widths), jnp.exp(log_rates)
                 if deaths is not None:  # The observed expectancy needs no stand-in for a zero.
-                    rates = jnp.where((deaths == 0) & (exposures > 0) & np.isfinite(widths), 0, rates)
+                    counted = (exposures > 0) & ((deaths > 0) | np.isfinite(widths))
+                    rates = jnp.where(counted, deaths / jnp.where(counted, exposures, 1), rates)
                 expectancy = partial(
                     life_expectancy, widths=widths, first_age=window.grid.ages[0], method="hmd"
                 )
