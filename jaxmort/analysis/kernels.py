@@ -140,7 +140,13 @@ def _fit_law(case: Case) -> dict[str, Any]:
 
 @_kernel(64)
 def _graduate(case: Case) -> dict[str, Any]:
-    return {"e0": jm.graduate(*_counts(case)).life_expectancy()}
+    return {"e0": jm.graduate(*_counts(case), method="paper").life_expectancy()}
+
+
+@_kernel(64)
+def _graduate_by_likelihood(case: Case) -> dict[str, Any]:
+    ages, deaths, exposures = _counts(case)
+    return {"e0": jm.graduate(ages, deaths / 100, exposures / 100, method="p-spline").life_expectancy()}
 
 
 @_kernel(1024)

@@ -20,15 +20,28 @@ from jaxmort.runtime.compiler import compiled
 Scalar = Float[Array, ""]
 Points = Float[Array, " point"]
 
+SINGULAR_YEARS = 3
+"""The years left out after a first age at which the hazard is 0 or infinite."""
+
 
 class Profile(NamedTuple):
-    """One sex's hazard at one time, with its cumulative hazard at some `ages` and the inverse of that."""
+    """One sex's hazard at one time, with its cumulative hazard at some `ages` and the inverse of that.
+
+    A hazard that starts at 0 or infinity is a power of age there, which polynomials follow poorly. Its
+    cumulative hazard is then used only from `least` on, and may be off by `doubt`.
+    """
 
     hazard: Callable[[Array], Array]
     ages: Points
     cumulative: Points
     age_at: Callable[[Points], Points]
     smooth: Bool[Array, ""]
+    least: Scalar | float = 0.0
+    doubt: Scalar | float = 0.0
+
+    def covers(self, z: Float[Array, "*point"]) -> Bool[Array, "*point"]:
+        """Whether the steepness is known at these cumulative hazards."""
+        return (z >= self.least) & (z <= self.cumulative[-1])
 
     def steepness(self, x: Points) -> Points:
         """mu' / mu^2: the slope of log mu against the cumulative hazard."""
@@ -42,7 +55,8 @@ def condition_18(
     """The left side of Jallbjørn and Jarner's condition 18 at the cumulative hazard z.
 
     It is mu'/mu^2 for males less that for females, each at the age where their cumulative hazard is z.
-    The condition holds where it is at most 0. It is NaN where either sex reaches omega before z.
+    The condition holds where it is at most 0. It is NaN where either sex reaches omega before z, and
+    in the first three years of a hazard that starts at 0 or infinity.
     """
     return _condition_18(surface, floats(z), floats(t), checked_surface_age(surface, age))
 
@@ -73,22 +87,30 @@ def _numerical(hazard: Callable[[Array], Array], grid: Panels) -> Profile:
         jnp.append(jnp.concatenate([edges[None, :-1], nodes]).T.ravel(), edges[-1])
         for edges, nodes in ((grid.edges, grid.nodes), (at_edges, at_nodes))
     )
-    nodes, weights = (jnp.asarray(values, ages.dtype)[:, None] for values in gauss_legendre(3))
+    nodes, weights = (jnp.asarray(values, ages.dtype)[:, None] for values in gauss_legendre(4))
 
     def age_at(z: Points) -> Points:
         after = jnp.clip(jnp.searchsorted(cumulative, z), 1, len(ages) - 1)
         start, rest = ages[after - 1], z - cumulative[after - 1]
-        x = start + jnp.minimum(rest / hazard(start), ages[after] - start)
-        for _ in range(2):
+
+        def newton(_: int, x: Points) -> Points:
             reached = (x - start) * jnp.sum(weights * hazard(start[None] + nodes * (x - start)[None]), axis=0)
-            x = jnp.clip(x + (rest - reached) / hazard(x), start, ages[after])
-        return x
+            return jnp.clip(x + (rest - reached) / hazard(x), start, ages[after])
+
+        return jax.lax.fori_loop(0, 5, newton, start)
 
     # A jump shows as a change in log mu over a panel that its derivative does not account for.
     explained = jnp.sum(grid.weights * slopes / rates, axis=0)
-    unexplained = jnp.abs(jnp.diff(jnp.log(hazard(grid.edges))) - explained)
-    smooth = (unexplained <= float(jnp.finfo(ages.dtype).eps) ** 0.4).all() & (len(grid.nodes) > 1)
-    return Profile(hazard, ages, cumulative, age_at, smooth)
+    log_rates = jnp.log(hazard(grid.edges))
+    unexplained = jnp.abs(jnp.diff(log_rates) - explained)
+    singular = jnp.isinf(log_rates[0])
+    skipped = singular & (grid.edges[:-1] < grid.edges[0] + SINGULAR_YEARS)
+    smooth = (skipped | (unexplained <= float(jnp.finfo(ages.dtype).eps) ** 0.4)).all() & (
+        len(grid.nodes) > 1
+    )
+    least = jnp.max(jnp.where(skipped, at_edges[1:], 0))
+    first_panel = jnp.min(jnp.where(grid.edges > grid.edges[0], at_edges, jnp.inf))
+    return Profile(hazard, ages, cumulative, age_at, smooth, least, jnp.where(singular, first_panel, 0))
 
 
 @compiled
@@ -96,7 +118,7 @@ def _condition_18(surface: AnySurface, z: Array, t: Array, age: Array) -> Float[
     def one(surface: AnySurface, z: Scalar, t: Scalar, age: Scalar) -> Scalar:
         female, male = profiles(surface, age, t)
         value = male.steepness(male.age_at(z[None])) - female.steepness(female.age_at(z[None]))
-        defined = (z >= 0) & (z <= jnp.minimum(female.cumulative[-1], male.cumulative[-1]))
+        defined = female.covers(z) & male.covers(z)
         return jnp.where(defined & female.smooth & male.smooth, value[0], jnp.nan)
 
     return over_batch(one, surface, z, t, age, block=32)

@@ -83,7 +83,8 @@ class CoherentSurface(AnySurface):
     Args:
         rho: the rate of improvement: a number, `ByAge(...)` or `ByTime(...)`. An array is rho(x) by
             single age, and a schedule is rho(x) too.
-        omega: the age at which life expectancy is truncated: by default 110, or where a table ends.
+        omega: the age at which life expectancy is truncated: by default 110, or where a table of death
+            rates ends. A ratio or a rho(x) that ends before it is an error.
     """
 
     female: Schedule
@@ -102,15 +103,8 @@ class CoherentSurface(AnySurface):
                     f"Law(function), not {type(schedule).__name__}."
                 )
         self.female, self.male, self.rho, self.window = female, male, _improvement(rho), (-np.inf, np.inf)
-        self.omega = checked_omega(omega, female, male)
-        if isinstance(self.rho, ByAge):
-            end = self.rho.rate.end()
-            refuse(
-                self.omega,
-                lambda w: w > end,
-                "An array is rho(x) by single age; for several rates, use sweep or jax.vmap. "
-                f"This rho(x) ends at age {end:g}, so omega cannot exceed that",
-            )
+        by_age = self.rho.rate if isinstance(self.rho, ByAge) else None
+        self.omega = checked_omega(omega, female, male, rho=by_age)
 
     def rates(self, x: Rates, t: Scalar) -> tuple[Rates, Rates]:
         factor = jnp.exp(-(self.rho.rate.hazard(x) * t if isinstance(self.rho, ByAge) else self._total(t)))

@@ -89,7 +89,7 @@ def check_unimodality(surface: AnySurface, *, age: ArrayLike = 0) -> Unimodality
 
 def _worst(margins: Points, ages: Points, t: Scalar, passed: Array, judged: ArrayLike = True) -> Hypothesis:
     index = jnp.argmin(margins)
-    judged = jnp.logical_and(judged, ~jnp.isnan(margins[index]))
+    judged = jnp.logical_and(judged, margins[index] < jnp.inf)
     margin, age, t = (jnp.where(judged, value, jnp.nan) for value in (margins[index] + 0.0, ages[index], t))
     return Hypothesis(judged & passed.all(), judged, margin, age, t)
 
@@ -100,9 +100,10 @@ def _shape(female: Profile, male: Profile, t: Scalar, tolerance: float) -> Hypot
     female_ages = jnp.concatenate([female.ages, female.age_at(male.cumulative)])
     male_ages = jnp.concatenate([male.age_at(female.cumulative), male.ages])
     of_female, of_male = female.steepness(female_ages), male.steepness(male_ages)
-    defined = z <= jnp.minimum(female.cumulative[-1], male.cumulative[-1])
+    defined = female.covers(z) & male.covers(z)
     margins = jnp.where(defined, of_female - of_male, jnp.inf)
-    passed = ~defined | (margins >= -tolerance * (jnp.abs(of_female) + jnp.abs(of_male)))
+    allowed = tolerance + (female.doubt + male.doubt) / jnp.where(z > 0, z, 1)
+    passed = ~defined | (margins >= -allowed * (jnp.abs(of_female) + jnp.abs(of_male)))
     return _worst(margins, female_ages, t, passed, female.smooth & male.smooth)
 
 
@@ -112,14 +113,19 @@ def _hypotheses_at(surface: AnySurface, age: Scalar, t: Scalar) -> dict[str, Hyp
     # A step function's value at omega itself belongs to the interval beyond.
     ages = jnp.minimum(female.ages, surface.omega * (1 - jnp.finfo(age.dtype).eps))
     rates, changes = jax.jvp(lambda s: jnp.stack(surface.rates(ages, s)), (t,), (jnp.ones_like(t),))
+    # A hazard of 0 or infinity, as Weibull's is at birth, fits any rho; and two of them, any ratio.
+    silent = (rates < jnp.finfo(age.dtype).tiny ** 0.9) | jnp.isposinf(rates)
+    silent &= rates >= 0
     rho = jnp.full_like(rates, surface.rho) if is_uniform(surface) else -changes / rates  # type: ignore[attr-defined]
-    allowed = tolerance * jnp.max(jnp.abs(rho))
-    spread = jnp.min(rho - jnp.max(rho, axis=1, keepdims=True), axis=0)
-    drift = -jnp.abs(rho[0] - rho[1])
-    excess = jnp.where(rates[0] == rates[1], 0, rates[1] / rates[0] - 1)
+    allowed = tolerance * jnp.max(jnp.where(silent, 0, jnp.abs(rho)))
+    fastest = jnp.max(jnp.where(silent, -jnp.inf, rho), axis=1, keepdims=True)
+    spread, slowest = (jnp.where(silent, jnp.inf, values).min(axis=0) for values in (rho - fastest, rho))
+    drift = jnp.where(silent.any(axis=0), jnp.inf, -jnp.abs(rho[0] - rho[1]))
+    alike = silent.all(axis=0) & ((rates[0] < 1) == (rates[1] < 1))
+    excess = jnp.where(alike, jnp.inf, rates[1] / rates[0] - 1)
     return {
         "uniform_improvement": _worst(spread, ages, t, spread >= -allowed),
-        "positive_improvement": _worst(rho.min(axis=0), ages, t, rho > 0),
+        "positive_improvement": _worst(slowest, ages, t, slowest > 0),
         "constant_ratio": _worst(drift, ages, t, drift >= -allowed),
         "ratio_above_one": _worst(excess, ages, t, excess > 0),
         "condition_18": _shape(female, male, t, tolerance),

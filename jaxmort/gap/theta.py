@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmort.checks import whole_number
-from jaxmort.gap.surfaces import AnySurface, CoherentSurface
+from jaxmort.gap.surfaces import AnySurface, ByAge, CoherentSurface
 from jaxmort.gap.times import spanning_times
 from jaxmort.laws.schedule import checked_age
 from jaxmort.lifetable.recurrence import Expectancy
@@ -55,8 +55,10 @@ def checked_surface_age(surface: AnySurface, age: ArrayLike) -> Batch:
     """The age as an array, or an error if either argument is not what it should be."""
     if not isinstance(surface, AnySurface):
         raise InputError(f"Expected a CoherentSurface or a Surface, not {type(surface).__name__}.")
-    schedules = (surface.female, surface.male) if isinstance(surface, CoherentSurface) else ()
-    return checked_age(age, surface.omega, *schedules)
+    if not isinstance(surface, CoherentSurface):
+        return checked_age(age, surface.omega)
+    by_age = [surface.rho.rate] if isinstance(surface.rho, ByAge) else []
+    return checked_age(age, surface.omega, surface.female, surface.male, *by_age)
 
 
 def difference(female: Expectancy, male: Expectancy) -> SexGap:

@@ -23,6 +23,8 @@ from jaxmort.numerics.status import Status, first_failure
 from jaxmort.runtime.compiler import compiled
 
 LAWS: dict[str, type[Schedule]] = {"gompertz": Gompertz, "makeham": Makeham, "kannisto": Kannisto}
+MOST_ZEROS = 0.05
+"""The share of the rates below age 100 that may be zero where there are no counts."""
 ByAge = Float[Array, " age"]
 Vector = Float[Array, " parameter"]
 
@@ -53,13 +55,24 @@ def poisson_loglik(
     deaths: Float[ArrayLike, "*batch age"],
     exposures: Float[ArrayLike, "*batch age"],
 ) -> Float[Array, "*batch"]:
-    """The sum over age of D log(E mu) - E mu - log D!. A cell that is missing or has no exposure adds 0."""
+    """The sum over age of D log(E mu) - E mu - log D!. A cell that is missing or has no exposure adds 0.
+
+    A negative or infinite rate is impossible, and gives minus infinity. At a negative one the gradient
+    points back towards 0.
+    """
     mu, dead, exposed = (rows(values).values for values in (rates, deaths, exposures))
-    used = (exposed > 0) & ~jnp.isnan(dead)
+    for name, counts in (("Deaths", deaths), ("Exposures", exposures)):
+        refuse(counts, lambda v: (v < 0) | np.isinf(v), f"{name} must be finite and not negative")
+    if len(lengths := {values.shape[-1] for values in (mu, dead, exposed)} - {1}) > 1:
+        raise InputError(f"Rates, deaths and exposures must have the same ages, but have {sorted(lengths)}.")
+    used, unsound = (exposed > 0) & ~jnp.isnan(dead), (dead < 0) | (exposed < 0)
     dead = jnp.where(used, dead, 0)
     expected = jnp.where(used, exposed, 0) * jnp.where(used, mu, 0)
-    log_expected = jnp.log(jnp.where((dead > 0) | (expected > 0), expected, 1))
-    return jnp.sum(dead * log_expected - expected - gammaln(dead + 1), axis=-1)
+    impossible = (expected < 0) | jnp.isinf(expected)
+    log_expected = jnp.log(jnp.where(((dead > 0) | (expected > 0)) & ~impossible, expected, 1))
+    terms = dead * log_expected - expected - gammaln(dead + 1)
+    terms = jnp.where(impossible, jnp.minimum(expected, 0) - jnp.inf, terms)
+    return jnp.sum(jnp.where(unsound, jnp.nan, terms), axis=-1)
 
 
 def fit_law(
@@ -75,8 +88,8 @@ def fit_law(
     """Maximise the likelihood of D(x) ~ Poisson(E(x) mu(x)), for every item of a batch.
 
     Given `rates` instead, minimise the squared error of log rates. Zero deaths are data. A cell that is
-    missing, has no exposure, or (without counts) has a zero rate has no weight. The parameters are
-    differentiable in the data.
+    missing, has no exposure, or (without counts) has a zero rate has no weight. If many rates are zero,
+    the others overstate mortality, and the status is NO_DATA. The parameters are differentiable in the data.
 
     Args:
         law: `Gompertz`, `Makeham` or `Kannisto` (or its name), fitted by Newton steps; or a `Law`,
@@ -114,11 +127,20 @@ def checked_cells(ages: Any, deaths: Any, exposures: Any, rates: Any) -> tuple[R
 def _fit_all(
     law: Any, ages: Rows, observed: Rows, exposures: Rows | None, optimizer: Any, steps: int
 ) -> LawFit:
-    fit = over_batch(
-        lambda *one: fit_one(*one, optimizer=optimizer, max_steps=steps), law, ages, observed, exposures
-    )
+    def one(law: Any, x: ByAge, observed: ByAge, exposures: ByAge | None) -> LawFit:
+        if exposures is None:
+            observed = jnp.where(too_many_zeros(x, observed), jnp.nan, observed)
+        return fit_one(law, x, observed, exposures, optimizer=optimizer, max_steps=steps)
+
+    fit = over_batch(one, law, ages, observed, exposures)
     # The schedule is rebuilt out here, since arrays that a user's function holds have no batch axes.
     return dataclasses.replace(fit, schedule=_build(law, fit.parameters))
+
+
+def too_many_zeros(x: Any, rates: Float[Any, "*batch age"]) -> Bool[Any, "*batch"]:
+    """Whether a fit to log rates, which must leave out the zeros, would be biased. For NumPy's arrays too."""
+    below = (x < 100) & (rates >= 0)
+    return (below & (rates == 0)).sum(axis=-1) > MOST_ZEROS * below.sum(axis=-1)
 
 
 def fit_one(
@@ -137,6 +159,9 @@ def fit_one(
     )
     used = (observed > 0) if exposures is None else (exposures > 0) & ~jnp.isnan(observed)
     enough = jnp.sum(used & (observed > 0)) >= len(names)
+    # Under a trace nothing has refused negative data, and negative deaths reward ever lower rates.
+    negative = (observed < 0).any() | (exposures is not None and (exposures < 0).any())
+    enough &= ~negative
     # An item with too little data solves a harmless problem, so that no NaN reaches a shared gradient.
     used = used | ~enough
     exposed = jnp.where(used & enough, 1 if exposures is None else exposures, 1)
@@ -170,6 +195,7 @@ def fit_one(
     else:
         loglik = poisson_loglik(jnp.exp(log_rates(vector)), observed, jnp.where(used, exposed, 0))
     status = first_failure(
+        (negative, Status.NOT_FINITE),
         (~enough, Status.NO_DATA),
         (~jnp.isfinite(deviance), Status.NOT_FINITE),
         (~converged, Status.STEP_LIMIT),

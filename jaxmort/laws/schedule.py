@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmort.lifetable.continuous import Texture, age_panels, improved_integral, usable, within
 from jaxmort.lifetable.recurrence import Expectancy, improved_expectancy
-from jaxmort.messages import InputError
+from jaxmort.messages import InputError, note
 from jaxmort.numerics.arrays import floats, known, refuse
 from jaxmort.numerics.batching import over_batch, own_axes, rows
 from jaxmort.numerics.functions import UserFunction
@@ -202,15 +202,35 @@ def as_schedule(values: Any) -> Schedule:
     return Steps(values) if floats(values).ndim else Constant(values)
 
 
-def checked_omega(omega: ArrayLike | None, *schedules: Schedule) -> Float[Array, "*batch"]:
-    """The age of truncation as an array, or an error if a schedule stops short of it."""
-    end = min((schedule.end() for schedule in schedules), default=np.inf)
-    omega = min(DEFAULT_OMEGA, end) if omega is None else omega
-    refuse(omega, lambda w: ~((w > 0) & np.isfinite(w)), "omega must be a positive, finite age")
-    refuse(
-        omega, lambda w: w > end, f"A table ends at age {end:g}: lengthen it, or lower omega to at most that"
+def checked_omega(
+    omega: ArrayLike | None, *schedules: Schedule, rho: Schedule | None = None
+) -> Float[Array, "*batch"]:
+    """The age of truncation as an array, or an error if a schedule, a ratio or rho(x) stops short of it.
+
+    Only a table of death rates lowers the default. The ends are static, so a trace checks them too.
+    """
+    tables = min((_rates_end(schedule) for schedule in schedules), default=np.inf)
+    chosen = min(DEFAULT_OMEGA, tables) if omega is None else omega
+    refuse(chosen, lambda w: ~((w > 0) & np.isfinite(w)), "omega must be a positive, finite age")
+    end, what = min(
+        (tables, "A table"),
+        *((schedule.end(), "The ratio c(x)") for schedule in schedules),
+        (np.inf if rho is None else rho.end(), "This rho(x)"),
+        key=lambda limit: limit[0],
     )
-    return floats(omega)
+    hint = "An array is rho(x) by single age; for several rates, use sweep or jax.vmap. " * ("rho" in what)
+    rule = f"{hint}{what} ends at age {end:g}: lengthen it, or lower omega to at most that"
+    refuse(chosen, lambda w: w > end, rule)
+    if omega is None and tables < DEFAULT_OMEGA:
+        note(f"A table ends at age {tables:g}, so life expectancy is truncated there. Give omega to choose.")
+    elif known(chosen) is None and end < np.inf:
+        note(f"{what} ends at age {end:g}. A traced omega cannot be checked: beyond that, results are NaN.")
+    return floats(chosen)
+
+
+def _rates_end(schedule: Schedule) -> float:
+    """Where the death rates end, whatever ratios they are multiplied by."""
+    return _rates_end(schedule.schedule) if isinstance(schedule, Product) else schedule.end()
 
 
 def checked_age(age: ArrayLike, omega: Float[Array, "*batch"], *schedules: Schedule) -> Float[Array, "..."]:

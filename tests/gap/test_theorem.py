@@ -79,3 +79,20 @@ def test_a_pair_of_functions_is_judged_over_time():
     assert {"uniform_improvement", "constant_ratio", "ratio_above_one"} <= failing(check)
     _, _, margin, age, t = check.ratio_above_one
     assert_allclose(margin, np.expm1(1 + (0.002 + 1e-5 * age) * t))
+
+
+def test_a_hazard_of_zero_or_infinity_at_birth_spoils_no_hypothesis():
+    """For Weibull hazards, mu' / mu^2 is (1 - 1 / shape) / z, whatever their level."""
+
+    def weibull(x, shape, c):
+        return c * shape / 85 * (x / 85) ** (shape - 1)
+
+    shapes = np.array([8, 7.3, 1.5, 0.7, 8, 8])
+    female = jm.Law(weibull, shape=shapes, c=1.0)
+    male = jm.Law(weibull, shape=shapes + np.array([0, 0, 0, 0, 0, 0.1]), c=np.array([1.5] * 4 + [0.9, 1.5]))
+    check = checked(jm.CoherentSurface(female, male, rho=jm.ByTime(lambda t: 0.02, lambda t: 0.02 * t)))
+    assert all(getattr(check, name).judged.all() for name in HYPOTHESES)
+    assert [failing(check, i) for i in range(5)] == [set()] * 4 + [{"ratio_above_one"}]
+    assert "condition_18" in failing(check, 5)
+    assert_allclose(check.ratio_above_one.margin[:5], [0.5] * 4 + [-0.1])
+    assert_allclose(check.positive_improvement.margin, 0.02)

@@ -106,6 +106,21 @@ def test_log_likelihood_and_its_gradient_at_zeros():
     assert np.isfinite(gradient).all()
 
 
+def test_impossible_rates_have_no_likelihood_and_negative_counts_no_fit():
+    rates = np.array([[-5, 0.2], [0.1, -0.2], [np.inf, 0.2], [0.1, 0.2]])
+    value, gradient = jax.vmap(jax.value_and_grad(jm.poisson_loglik), (0, None, None))(
+        rates, np.array([0.0, 2]), np.array([10.0, 10])
+    )
+    assert_allclose(value, [-np.inf] * 3 + [stats.poisson.logpmf([0, 2], [1, 2]).sum()])
+    assert gradient[0, 0] > 0 and gradient[1, 1] > 0
+    with pytest.raises(jm.InputError, match="Deaths must be finite and not negative"):
+        jm.poisson_loglik([0.1], [-1], [10])
+    deaths = np.where(AGES == 30, -3, EXPOSURES * HAZARDS["gompertz"][0]([-10, 0.095]))
+    traced = jax.jit(lambda d: (jm.fit_law("gompertz", AGES, d, EXPOSURES), jm.poisson_loglik([0.1], d, [9])))
+    fit, loglik = traced(deaths)
+    assert fit.status == jm.Status.NOT_FINITE and np.isnan(loglik)
+
+
 def test_optax_fits_a_users_law_whose_parameters_differ_in_scale():
     x, exposures = np.arange(100.0), np.full(100, 1e5)
 
@@ -132,9 +147,9 @@ def test_the_given_optimizer_fits_a_law_that_starts_at_zero_or_says_that_it_did_
 
 def test_float32_stays_float32():
     def fits(deaths, exposures):
-        return jm.fit_law("makeham", np.arange(20, 101), deaths, exposures), jm.graduate(
-            np.arange(20, 101), rates=deaths
-        )
+        ages = np.arange(20, 101)
+        graduated = jm.graduate(ages, rates=deaths), jm.graduate(ages, deaths, exposures, mid_ages=True)
+        return jm.fit_law("makeham", ages, deaths, exposures), graduated
 
     leaves = jax.tree.leaves(jax.eval_shape(fits, *[EXPOSURES.astype(np.float32)] * 2))
     assert {leaf.dtype.name for leaf in leaves} == {"float32", "int32"}

@@ -7,30 +7,33 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Int
 
+from jaxmort.analysis.observed import fitting
 from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
-from jaxmort.checks import checked_fit_ages
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.stationary import Zenith
 from jaxmort.gap.surfaces import CoherentSurface
 from jaxmort.gap.theorem import HYPOTHESES, Unimodality, zenith_and_check
 from jaxmort.gap.theta import SexGap, sex_gap
-from jaxmort.laws.fit import LAWS, fit_law
-from jaxmort.laws.graduated import BLEND_FROM, BLEND_TO, graduate
+from jaxmort.laws.fit import LAWS
+from jaxmort.laws.graduated import Graduated, check_graduation
 from jaxmort.laws.schedule import DEFAULT_OMEGA, Law, Schedule, checked_age, checked_omega
-from jaxmort.messages import InputError, note, runs, unknown
+from jaxmort.messages import InputError, runs, unknown
 from jaxmort.numerics.arrays import floats
 from jaxmort.numerics.batching import over_batch
 from jaxmort.runtime.program import Each, map_items, side_by_side
 
 CURVES = (*LAWS, "graduated")
-ADULT_AGES = range(20, 101)
-OLD_AGES = range(80, 100)
+FEW_FOR_ZENITH = 1000
+"""A zenith is far from the fitted rates, and needs more deaths than a curve does to be without a caveat."""
 
 
 class Curves(NamedTuple):
-    """Both sexes' schedules, batched over the rows of `labels`: population, year, fitted_by and status."""
+    """Both sexes' schedules, batched over the rows of `labels`.
+
+    Its columns are population, year, fitted_by, for the graduated curve `graduation`, status and caveat.
+    """
 
     labels: pd.DataFrame
     female: Schedule
@@ -49,34 +52,59 @@ class Curves(NamedTuple):
 
 
 def law_fits(
-    data: Mortality, law: str | type[Schedule] | Law = "gompertz", *, fit_ages: Iterable[int] | None = None
+    data: Mortality,
+    law: str | type[Schedule] | Law = "gompertz",
+    *,
+    fit_ages: Iterable[int] | None = None,
+    mid_ages: bool = False,
 ) -> pd.DataFrame:
     """`fit_law` for every population, sex and year, in one batch.
 
     The columns are population, sex, year, each parameter and its `_se`, loglik, deviance, cells, fitted_by
-    (`poisson` or `least-squares`) and status. An open age group is never fitted.
+    (`poisson` or `least-squares`), status and caveat (`few_deaths`, `falling` or empty). An open age group
+    is never fitted.
 
     Args:
         fit_ages: a range, or the first and last. By default 20 to 100 for Gompertz and Makeham, 80 to 99
             for Kannisto, and all for a `Law`.
+        mid_ages: let a rate stand for the middle of its age interval, as life tables do. By default it
+            stands for the whole age, as in Jallbjørn and Jarner, which puts the curve half a year early.
     """
     present = present_tables(checked(data))
-    x, cells = _cells(data, present, default_fit_ages(law) if fit_ages is None else fit_ages)
+    cells = fitting.Cells.of(data, present, law, fit_ages)
+    x = cells.x(mid_ages)
 
-    def one(cells: dict[str, Any]) -> tuple[Any, ...]:
-        fit = fit_law(law, x, **cells)
+    def one(observed: Any, exposures: Any) -> tuple[Any, ...]:
+        fit = fitting.law_of(law, x, observed, exposures)
         return fit.parameters, fit.standard_errors, fit.loglik, fit.deviance, fit.cells, fit.status
 
-    parameters, errors, loglik, deviance, count, status = map_items(one, cells)
+    parameters, errors, loglik, deviance, count, status = map_items(one, cells.observed, cells.exposures)
     frame = labels(data, present).assign(**parameters, **{f"{name}_se": se for name, se in errors.items()})
-    frame = frame.assign(loglik=loglik, deviance=deviance, cells=count, fitted_by=_fitted_by(data))
-    return with_status(frame, status, "fit")
+    frame = frame.assign(loglik=loglik, deviance=deviance, cells=count, fitted_by=fitting.fitted_by(cells))
+    falling = fitting.is_falling(cells, law, parameters.get("beta"))
+    return fitting.with_caveats(with_status(frame, status, "fit"), "fit", cells.deaths, falling)
 
 
-def curves(data: Mortality, curve: str = "gompertz", *, fit_ages: Iterable[int] | None = None) -> Curves:
-    """Fit a law (by name) or the `"graduated"` curve to both sexes of every population and year."""
-    fitted, status = _fitting(data, curve, fit_ages)(map_items)
-    return fitted._replace(labels=with_status(fitted.labels, status, f"{curve} curve"))
+def curves(
+    data: Mortality,
+    curve: str = "gompertz",
+    *,
+    fit_ages: Iterable[int] | None = None,
+    mid_ages: bool = False,
+    graduation: str = "auto",
+    standard: Any = None,
+) -> Curves:
+    """Fit a law (by name) or the `"graduated"` curve to both sexes of every population and year.
+
+    Args:
+        fit_ages, mid_ages: as for `law_fits`.
+        graduation: the `method` of `graduate`. The two sexes of a row always get the same one.
+        standard: as for `graduate`: one for both sexes, or a female and a male one.
+    """
+    plan = _Plan.of(data, curve, fit_ages, mid_ages, graduation, standard)
+    found = plan.fit(map_items)
+    frame = with_status(plan.labelled(found), _pair_status(found), f"{curve} curve")
+    return Curves(plan.with_caveats(frame, found, f"{curve} curve", fitting.FEW_DEATHS), *_by_sex(found))
 
 
 def zeniths(
@@ -86,39 +114,47 @@ def zeniths(
     age: float | None = None,
     omega: float = DEFAULT_OMEGA,
     fit_ages: Iterable[int] | None = None,
+    mid_ages: bool = False,
+    graduation: str = "auto",
+    standard: Any = None,
 ) -> pd.DataFrame:
     """The zenith that each year's curves imply under uniform improvement: Jallbjørn and Jarner's Table 1.
 
     The columns are population, year, a_max, theta_max, theorem_applies, modes and status; then e_female
-    and theta of the curves as fitted, `violated` (the hypotheses that do not hold) and fitted_by. Life
-    expectancy is at `age`, by default the data's first, and is truncated at `omega`.
+    and theta of the curves as fitted, `violated` (the hypotheses that do not hold), fitted_by, for the
+    graduated curve `graduation`, and caveat. Life expectancy is at `age`, by default the data's first, and
+    is truncated at `omega`. The other options are those of `curves`.
     """
     first = float(checked(data).ages[0] if age is None else age)
     checked_age(first, checked_omega(omega))
-    fitting = _fitting(data, curve, fit_ages)
+    plan = _Plan.of(data, curve, fit_ages, mid_ages, graduation, standard)
 
     def work(each: Each) -> tuple[Any, ...]:
-        fitted, status = fitting(each)
-        gap = partial(of_curves, gap_after, first, float(omega))
-        return (
-            fitted,
-            status,
-            implied(fitted, first, omega, each),
-            each(gap, *fitted[1:], np.zeros(len(status))),
-        )
+        found = plan.fit(each)
+        pairs, gap = Curves(plan.rows, *_by_sex(found)), partial(of_curves, gap_after, first, float(omega))
+        return found, implied(pairs, first, omega, each), each(gap, *pairs[1:], np.zeros(len(plan.rows)))
 
-    fitted, fit_status, (peak, check), now = side_by_side(work)
+    found, (peak, check), now = side_by_side(work)
+    rows, fit_status = plan.labelled(found), _pair_status(found)
     holds = [getattr(check, name).holds for name in HYPOTHESES]
-    frame = fitted.labels[["population", "year"]].assign(
+    frame = rows[["population", "year"]].assign(
         a_max=peak.a_max, theta_max=peak.theta_max, theorem_applies=check.theorem_applies, modes=check.modes
     )
     violated = [
         " ".join(np.array(HYPOTHESES)[~row]) for row in np.stack(holds, axis=1) | (fit_status != 0)[:, None]
     ]
     frame = with_status(frame, np.where(fit_status != 0, fit_status, peak.status), "zenith")
-    return frame.assign(
-        e_female=now.e_female, theta=now.theta, violated=violated, fitted_by=fitted.labels["fitted_by"]
-    )
+    frame = frame.assign(e_female=now.e_female, theta=now.theta, violated=violated, **rows.iloc[:, 2:])
+    return plan.with_caveats(frame, found, "zenith", FEW_FOR_ZENITH)
+
+
+def check_curve(curve: str, graduation: str, standard: Any = None) -> None:
+    """An error unless the curve is known, and the other options go with it."""
+    if curve not in CURVES:
+        raise unknown("curve", curve, CURVES)
+    if curve != "graduated" and (graduation != "auto" or standard is not None):
+        raise InputError(f"A graduation or a standard goes with the graduated curve, not with {curve}.")
+    check_graduation(graduation, standard, has_counts=True)
 
 
 def implied(fitted: Curves, age: float, omega: float, each: Each = map_items) -> tuple[Zenith, Unimodality]:
@@ -138,79 +174,45 @@ def gap_after(surface: CoherentSurface, age: Any, fall: Any) -> SexGap:
     return sex_gap(surface, fall, age=age)
 
 
-def _fitting(
-    data: Mortality, curve: str, fit_ages: Iterable[int] | None
-) -> Callable[[Each], tuple[Curves, Int[np.ndarray, " item"]]]:
-    """After the checks and notes, the work that gives the curves and their statuses."""
-    if curve not in CURVES:
-        raise unknown("curve", curve, CURVES)
-    data = checked(data).both_sexes()
-    note_partial_periods(data)
-    population, year = np.nonzero(data.present)
-    items = (population[:, None], np.arange(2)[None], year[:, None])
-    x, cells = _cells(
-        data, items, default_fit_ages(curve) if fit_ages is None else fit_ages, with_open=curve == "graduated"
-    )
-    if curve == "graduated" and np.count_nonzero((x >= BLEND_FROM) & (x < BLEND_TO)) < 2:
-        raise InputError("The graduated curve needs at least two closed age groups between 80 and 99.")
-    if curve == "graduated":
-        _note_zeros(x, cells)
+class _Plan(NamedTuple):
+    """After the checks and first notes: the rows, and the work that fits their two sexes in turn."""
 
-    def one(cells: dict[str, Any]) -> tuple[Schedule, Any]:
+    rows: pd.DataFrame
+    cells: fitting.Cells
+    graduation: str
+    fit: Callable[[Each], fitting.Fitted]
+
+    @classmethod
+    def of(
+        cls, data: Mortality, curve: str, fit_ages: Any, mid_ages: bool, graduation: str, standard: Any
+    ) -> "_Plan":
+        check_curve(curve, graduation, standard)
+        data = checked(data).both_sexes()
+        note_partial_periods(data)
+        population, year = np.nonzero(data.present)
+        items = (population[:, None], np.arange(2)[None], year[:, None])
+        cells = fitting.Cells.of(data, items, curve, fit_ages)
+        fit = partial(fitting.fit_laws, law=curve)
         if curve == "graduated":
-            return (schedule := graduate(x, **cells)), schedule.status
-        return (fit := fit_law(curve, x, **cells)).schedule, fit.status
+            standards = fitting.checked_standards(cells, graduation, standard)
+            fit = partial(fitting.graduate_pairs, graduation=graduation, standards=standards)
+        rows = labels(data, data.present).assign(fitted_by=fitting.fitted_by(cells))
+        return cls(rows, cells, graduation, partial(fit, cells=cells, mid_ages=bool(mid_ages)))
 
-    def fit(each: Each) -> tuple[Curves, Int[np.ndarray, " item"]]:
-        schedules, status = each(one, {name: values.reshape(-1, len(x)) for name, values in cells.items()})
-        female, male = (jax.tree.map(lambda values, sex=sex: values[sex::2], schedules) for sex in (0, 1))
-        return Curves(rows, female, male), np.where(status[0::2] != 0, status[0::2], status[1::2])
+    def labelled(self, found: fitting.Fitted) -> pd.DataFrame:
+        if not isinstance(found.schedules, Graduated):
+            return self.rows
+        fitting.note_graduation(self.cells, found.schedules, self.graduation)
+        return self.rows.assign(graduation=pd.array(found.schedules.graduation[::2], dtype="str"))
 
-    rows = labels(data, data.present).assign(fitted_by=_fitted_by(data))
-    return fit
-
-
-def _note_zeros(x: Float[np.ndarray, " age"], cells: dict[str, Float[np.ndarray, "*item age"]]) -> None:
-    if "rates" in cells:
-        zeros, treatment = cells["rates"] == 0, "has no weight, which raises the curve there"
-    else:
-        zeros, treatment = (cells["deaths"] == 0) & (cells["exposures"] > 0), "counts as half a death"
-    if count := np.count_nonzero(zeros & (x < BLEND_FROM)):
-        note(f"In the graduation, a cell below age 80 with no deaths {treatment} (cells: {count:,}).")
+    def with_caveats(self, frame: pd.DataFrame, found: fitting.Fitted, what: str, least: int) -> pd.DataFrame:
+        deaths, falling = (values.reshape(-1, 2) for values in (self.cells.deaths, found.falling))
+        return fitting.with_caveats(frame, what, deaths.min(axis=1), falling.any(axis=1), least)
 
 
-def default_fit_ages(law: Any) -> Iterable[int] | None:
-    """The ages to which a curve is fitted unless others are asked for; None for all."""
-    if isinstance(law, Law) or law == "graduated":
-        return None
-    return OLD_AGES if law in ("kannisto", LAWS["kannisto"]) else ADULT_AGES
+def _by_sex(found: fitting.Fitted) -> tuple[Schedule, Schedule]:
+    return jax.tree.map(lambda x: x[0::2], found.schedules), jax.tree.map(lambda x: x[1::2], found.schedules)
 
 
-def _fitted_by(data: Mortality) -> str:
-    if data.deaths is None:
-        note("The data has rates but no counts, so curves are fitted by least squares on log rates.")
-    return "least-squares" if data.deaths is None else "poisson"
-
-
-def _cells(
-    data: Mortality,
-    items: Bool[np.ndarray, "population sex year"] | tuple[Any, ...],
-    wanted: Iterable[int] | None,
-    with_open: bool = False,
-) -> tuple[Float[np.ndarray, " age"], dict[str, Float[np.ndarray, "*item age"]]]:
-    """The ages to regress on, and the keyword arguments of a fit.
-
-    A single age stands for itself, and a group for the mean of its whole ages. An open group has no such
-    age, unless it is so old (110+) that nearly all its exposure is at its start.
-    """
-    kept = np.isfinite(data.widths) | (with_open & (data.ages >= DEFAULT_OMEGA))
-    asked = data.ages if wanted is None else checked_fit_ages(wanted)
-    kept &= np.isin(data.ages, asked)
-    if kept.sum() < 2:
-        raise InputError(
-            f"A curve is fitted to ages {runs(asked)}, but the data's closed age groups start at "
-            f"{runs(data.ages[np.isfinite(data.widths)])}. Select more ages, or set fit_ages."
-        )
-    x = data.ages[kept] + (np.where(np.isinf(data.widths), 1, data.widths)[kept] - 1) / 2
-    names = ["rates"] if data.deaths is None else ["deaths", "exposures"]
-    return x, {name: getattr(data, name)[items][..., kept] for name in names}
+def _pair_status(found: fitting.Fitted) -> Int[np.ndarray, " row"]:
+    return np.where(found.status[0::2] != 0, found.status[0::2], found.status[1::2])

@@ -1,6 +1,6 @@
 """The ready-made sweep: a coherent surface's gap, zenith and verdict over its parameters."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -39,9 +39,9 @@ def gompertz_base() -> Base:
 
 
 def fitted_base(
-    data: Mortality, curve: str, varied: Sequence[str], fit_ages: Iterable[int] | None, *, last_only: bool
+    data: Mortality, curve: str, varied: Sequence[str], *, last_only: bool, **options: Any
 ) -> Base:
-    """The curves of every population of `data`, in every year or in its last only.
+    """The curves of every population of `data`, in every year or in its last only, fitted with `options`.
 
     Gompertz parameters that are not `varied` keep their fitted values. Any other curve keeps its two
     schedules, unless a delta is varied: then the male one is the female one times the Gompertz ratio.
@@ -53,12 +53,13 @@ def fitted_base(
     if last_only:
         last = data.years == np.where(data.present, data.years, data.years[0]).max(axis=1, keepdims=True)
         data = only_where(data, last)
-    fitted = curves(data, curve, fit_ages=fit_ages)
+    fitted = curves(data, curve, **options)
     codes = np.array([data.populations.index(name) for name in fitted.labels["population"]])
     columns = {"population": codes, "year": fitted.labels["year"].to_numpy()}
     usable = (fitted.labels["status"] == "ok").to_numpy()
     if own_ratio:
-        laws: Any = fitted if curve == "gompertz" else curves(data, "gompertz")
+        mid_ages = options.get("mid_ages", False)
+        laws: Any = fitted if curve == "gompertz" else curves(data, "gompertz", mid_ages=mid_ages)
         female, male = laws.female, laws.male
         found = (female.alpha, female.beta, male.alpha - female.alpha, male.beta - female.beta)
         columns |= {

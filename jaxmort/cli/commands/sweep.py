@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import jaxmort as jm
 from jaxmort.analysis.observed.what_if_defaults import DEFAULTS
-from jaxmort.cli import options, reducing, tables, values
+from jaxmort.cli import fitting, options, reducing, tables, values
 from jaxmort.messages import InputError
 
 if TYPE_CHECKING:
@@ -55,6 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--process-id", type=int, metavar="I")
     options.add_data(parser, optional=True, years="the base years")
     options.add_curve(parser)
+    fitting.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -128,10 +129,11 @@ def _base(args: argparse.Namespace, varied: list[str]) -> tuple["Base", int]:
     from jaxmort.analysis.observed.what_if import fitted_base, gompertz_base
 
     if args.data is None:
-        selecting = ("populations", "sexes", "years", "ages", "open_age", "fit_ages")
-        if args.curve != "gompertz" or any(getattr(args, name) is not None for name in selecting):
+        selecting = ("populations", "sexes", "years", "ages", "open_age")
+        fitted = args.curve != "gompertz" or fitting.chosen(args) != fitting.DEFAULTS
+        if fitted or any(getattr(args, name) is not None for name in selecting):
             raise InputError("Curves, populations, years and ages are chosen from DATA, but none is given.")
         return gompertz_base(), 0
     data = options.load(args)
-    base = fitted_base(data, args.curve, varied, args.fit_ages, last_only=args.years is None)
+    base = fitted_base(data, args.curve, varied, last_only=args.years is None, **fitting.chosen(args))
     return base, int(data.ages[0])

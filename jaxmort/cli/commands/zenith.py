@@ -6,7 +6,7 @@ If all rates fell at one pace, the gap would reach theta_max when female life ex
 import argparse
 
 import jaxmort as jm
-from jaxmort.cli import options, tables
+from jaxmort.cli import fitting, options, tables
 
 EXAMPLES = ("jaxmort zenith denmark", "jaxmort zenith denmark --years 2012 --curve graduated")
 
@@ -14,6 +14,7 @@ EXAMPLES = ("jaxmort zenith denmark", "jaxmort zenith denmark --years 2012 --cur
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_data(parser)
     options.add_curve(parser)
+    fitting.add_arguments(parser)
     options.add_period(parser)
     options.add_out(parser)
 
@@ -21,5 +22,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     data = options.load(args)
     tables.show(
-        jm.zeniths(data, args.curve, age=args.age, omega=args.omega, fit_ages=args.fit_ages), args.out
+        jm.zeniths(data, args.curve, age=args.age, omega=args.omega, **fitting.chosen(args)), args.out
     )

@@ -5,20 +5,25 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from jaxmort.analysis.observed.curves import default_fit_ages
+from jaxmort.analysis.observed.fitting import default_fit_ages
 from jaxmort.messages import runs
 from jaxmort.plots import style
 from jaxmort.plots.draw import draw_curves
 from jaxmort.plots.picture import canvas, picture
 from jaxmort.plots.sections.content import Content, Download, Panel, Table, number
-from jaxmort.plots.sections.study import Study, no_result
+from jaxmort.plots.sections.study import Study, caveat, no_result
 
 TITLE = "Fitted curves"
 FORMS = {
     "gompertz": "the Gompertz law, exp(α + βx) at age x",
     "makeham": "the Makeham law, exp(α + βx) + a constant at age x",
     "kannisto": "the Kannisto law, whose logit is α + βx at age x",
-    "graduated": "a spline in log rates that passes into a logistic curve between ages 80 and 100",
+    "graduated": "a spline in log rates",
+}
+GRADUATIONS = {
+    "paper": "The spline is fitted to log rates, and passes into a logistic curve between ages 80 and 100.",
+    "p-spline": "The curves are P-splines, fitted to the deaths by Poisson likelihood.",
+    "topals": "Deaths are few, so the curves take much of their shape from a standard schedule (TOPALS).",
 }
 FALLBACK = "An earlier year is used, as no curves could be fitted"
 PARAMETERS = {"alpha": ("Level, α", 3), "beta": ("Slope, β", 4), "constant": ("Constant", 6)}
@@ -55,7 +60,11 @@ def build(study: Study) -> Content:
         caption = "Observed and fitted death rates. An open age group and ages with no deaths have no point."
         return Panel(
             finding,
-            text=[no_result(FALLBACK, later)] if len(later) else [],
+            text=[
+                *([no_result(FALLBACK, later)] if len(later) else []),
+                *([GRADUATIONS[latest.labels["graduation"][row]]] if study.curve == "graduated" else []),
+                *caveat(labels, name, year, "fit"),
+            ],
             table=Table([when, "Female", "Male"], cells),
             picture=picture(draw_curves(ax, data, name, year, x, fitted, title), caption),
         )
@@ -75,7 +84,9 @@ def _parameters(study: Study, names: list[str]) -> pd.DataFrame:
         for sex in study.data.sexes
         for name in names
     }
-    return study.curves.labels.assign(**columns)[["population", "year", *columns, "fitted_by", "status"]]
+    return study.curves.labels.assign(**columns)[
+        ["population", "year", *columns, "fitted_by", "status", "caveat"]
+    ]
 
 
 def _introduction(study: Study) -> list[str]:
@@ -89,6 +100,8 @@ def _introduction(study: Study) -> list[str]:
         f"Each sex's death rates are smoothed by {FORMS[study.curve]}.{fit} The trajectory, the theorem and "
         f"the what-if map rest on these curves, with life expectancy counted up to age {study.omega:g}."
     )
+    if study.mid_ages:
+        text += " Each rate stands for the middle of its age interval."
     if study.age < youngest:
         text += (
             f" Below age {youngest} the curves are extrapolated and ignore the deaths there, so the fitted "

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmort.analysis.observed.curves import CURVES, Curves, curves, gap_after, implied, of_curves
+from jaxmort.analysis.observed.curves import Curves, check_curve, curves, gap_after, implied, of_curves
+from jaxmort.analysis.observed.fitting import CAVEATS
 from jaxmort.analysis.observed.life_tables import age_position, gaps
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.stationary import Zenith
@@ -37,12 +38,14 @@ class Study:
     age: int
     omega: float
     fit_ages: tuple[int, ...] | None
+    mid_ages: bool = False
+    graduation: str = "auto"
 
     def __post_init__(self) -> None:
         # A mistyped option is an error for the caller, not a section that cannot be made.
-        for kind, name, known in (("curve", self.curve, CURVES), ("method", self.method, METHODS)):
-            if name not in known:
-                raise unknown(kind, name, known)
+        check_curve(self.curve, self.graduation)
+        if self.method not in METHODS:
+            raise unknown("method", self.method, METHODS)
         age_position(self.data, self.age)
         checked_age(self.age, checked_omega(self.omega))
 
@@ -50,6 +53,11 @@ class Study:
     def shown(self) -> tuple[str, ...]:
         """The populations that get panels."""
         return self.data.populations[:MOST_SHOWN]
+
+    @property
+    def fitting(self) -> dict[str, Any]:
+        """The options with which the curves are fitted."""
+        return {"fit_ages": self.fit_ages, "mid_ages": self.mid_ages, "graduation": self.graduation}
 
     @cached_property
     def gaps(self) -> pd.DataFrame:
@@ -66,7 +74,7 @@ class Study:
     @cached_property
     def curves(self) -> Curves:
         """The curves of every population and year."""
-        return curves(self.data, self.curve, fit_ages=self.fit_ages)
+        return curves(self.data, self.curve, **self.fitting)
 
     @cached_property
     def latest(self) -> Curves:
@@ -122,3 +130,9 @@ def no_result(what: str, rows: pd.DataFrame) -> str:
     """A sentence that says `what`, for which years of these failed rows, and why."""
     reasons = [f"for {runs(group['year'])}: {meaning(status)}" for status, group in rows.groupby("status")]
     return f"{what} {'; '.join(reasons) or 'because there is no data'}."
+
+
+def caveat(rows: pd.DataFrame, population: str, year: int, what: str) -> list[str]:
+    """A sentence on the caveat of one row of curves or zeniths, if it has one."""
+    found = rows["caveat"][(rows["population"] == population) & (rows["year"] == year)]
+    return [f"Take care: this {what} {CAVEATS[name]}." for name in found if name]

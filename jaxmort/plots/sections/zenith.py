@@ -13,7 +13,7 @@ from jaxmort.plots import style
 from jaxmort.plots.draw import draw_trajectory
 from jaxmort.plots.picture import Picture, canvas, picture
 from jaxmort.plots.sections.content import Content, Download, Panel, number
-from jaxmort.plots.sections.study import Study
+from jaxmort.plots.sections.study import Study, caveat
 
 TITLE = "Trajectory and zenith"
 CUT = 0.1
@@ -32,7 +32,7 @@ def build(study: Study) -> Content:
     gap = study.improved(np.array([0, -np.log1p(-CUT)]))
     # For a lone pair of curves with no zenith, `zeniths` raises; their trajectory is still worth seeing.
     lone = len(study.curves.labels) == 1 and peaks.status[0] != Status.OK
-    options: dict[str, Any] = {"age": study.age, "omega": study.omega, "fit_ages": study.fit_ages}
+    options: dict[str, Any] = {"age": study.age, "omega": study.omega, **study.fitting}
     table = None if lone else zeniths(study.data, study.curve, **options)
     ax = canvas()
 
@@ -53,6 +53,7 @@ def build(study: Study) -> Content:
             f"A fall of {CUT:.0%} in all death rates would take the fitted gap from {number(now, 2)} to "
             f"{number(after, 2)} years, a change of {number(after - now, 3, sign=True)}.",
             *([] if table is None else _other_years(table[table["population"] == name])),
+            *([] if table is None else caveat(table, name, year, "zenith")),
         ]
         figure = draw_trajectory(
             ax,

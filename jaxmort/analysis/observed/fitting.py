@@ -1,0 +1,227 @@
+"""From data to fitted curves: the cells that are used, the method that suits each row, and its caveats."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxmort.checks import checked_fit_ages
+from jaxmort.data.mortality import Mortality
+from jaxmort.laws import graduated
+from jaxmort.laws.fit import LAWS, MOST_ZEROS, fit_law, too_many_zeros
+from jaxmort.laws.graduated import BLEND_FROM, BLEND_TO, GRADUATIONS, PAPER, Graduated
+from jaxmort.laws.schedule import Law, Schedule
+from jaxmort.messages import InputError, listing, note, runs
+from jaxmort.runtime.program import Each
+
+ADULT_AGES = range(20, 101)
+OLD_AGES = range(80, 100)
+FEW_DEATHS = 100
+"""A curve that rests on fewer has a caveat."""
+CAVEATS = {
+    "falling": "has rates that fall with age among the old",
+    "few_deaths": "rests on so few deaths that it owes much to chance",
+}
+ByItem = Float[np.ndarray, "item age"]
+
+
+class Cells(NamedTuple):
+    """The age groups that are fitted: deaths and exposures, or rates and None."""
+
+    ages: Float[np.ndarray, " age"]
+    widths: Float[np.ndarray, " age"]
+    observed: ByItem
+    exposures: ByItem | None
+
+    @classmethod
+    def of(cls, data: Mortality, items: Any, curve: Any, fit_ages: Iterable[int] | None) -> "Cells":
+        """Those of `items`, an index of population, sex and year. Only graduation takes an open group."""
+        wanted = default_fit_ages(curve) if fit_ages is None else fit_ages
+        asked = data.ages if wanted is None else checked_fit_ages(wanted)
+        kept = np.isin(data.ages, asked) & (np.isfinite(data.widths) | (curve == "graduated"))
+        if kept.sum() < 2:
+            raise InputError(
+                f"A curve is fitted to ages {runs(asked)}, but the data's closed age groups start at "
+                f"{runs(data.ages[np.isfinite(data.widths)])}. Select more ages, or set fit_ages."
+            )
+        arrays = (data.rates if data.deaths is None else data.deaths, data.exposures)
+        observed, exposures = jax.tree.map(lambda x: x[items][..., kept].reshape(-1, kept.sum()), arrays)
+        return cls(data.ages[kept].astype(float), data.widths[kept], observed, exposures)
+
+    def x(self, mid_ages: bool) -> Float[np.ndarray, " age"]:
+        """The age that stands for each group: its middle, or the mean of its whole ages."""
+        return self.ages + (self.widths - (not mid_ages)) / 2
+
+    @property
+    def deaths(self) -> Float[np.ndarray, " item"]:
+        """The deaths that each fit rests on; infinite where they are not known."""
+        if self.exposures is None:
+            return np.full(len(self.observed), np.inf)
+        return np.nansum(np.where(self.exposures > 0, self.observed, 0), axis=1)
+
+
+class Fitted(NamedTuple):
+    """A curve for each item, its status, and whether it falls at old ages."""
+
+    schedules: Schedule
+    status: Int[np.ndarray, " item"]
+    falling: Bool[np.ndarray, " item"]
+
+
+def default_fit_ages(law: Any) -> Iterable[int] | None:
+    """The ages to which a curve is fitted unless others are asked for; None for all."""
+    if isinstance(law, Law) or law == "graduated":
+        return None
+    return OLD_AGES if law in ("kannisto", LAWS["kannisto"]) else ADULT_AGES
+
+
+def fitted_by(cells: Cells) -> str:
+    """The criterion of the fits. Rates without counts get a note, and so do their zeros."""
+    if cells.exposures is not None:
+        return "poisson"
+    note("The data has rates but no counts, so curves are fitted by least squares on log rates.")
+    if count := np.count_nonzero((cells.observed == 0) & (cells.ages < BLEND_TO)):
+        text = f"A rate of zero has no weight, which raises the curve there (cells: {count:,})."
+        if too_many_zeros(cells.ages, cells.observed).any():
+            text += (
+                f" Where more than {MOST_ZEROS:.0%} of the rates are zero, no curve can be trusted. Give "
+                "deaths and exposures, or pool years."
+            )
+        note(text)
+    return "least-squares"
+
+
+def law_of(law: Any, x: Float[np.ndarray, " age"], observed: Any, exposures: Any) -> Any:
+    """`fit_law` of one item's cells."""
+    return fit_law(law, x, rates=observed) if exposures is None else fit_law(law, x, observed, exposures)
+
+
+def is_falling(cells: Cells, law: Any, beta: Any) -> Bool[np.ndarray, " item"]:
+    """Whether a built-in law that was fitted to old ages falls with age."""
+    judged = not isinstance(law, Law) and cells.ages[-1] >= 60
+    return np.asarray(beta) <= 0 if judged else np.zeros(len(cells.observed), bool)
+
+
+def fit_laws(each: Each, cells: Cells, law: str, mid_ages: bool) -> Fitted:
+    """A built-in law for each item."""
+    x = cells.x(mid_ages)
+
+    def one(observed: Any, exposures: Any) -> tuple[Schedule, Any]:
+        return (fit := law_of(law, x, observed, exposures)).schedule, fit.status
+
+    schedules, status = each(one, cells.observed, cells.exposures)
+    return Fitted(schedules, status, is_falling(cells, law, schedules.beta))
+
+
+def checked_standards(cells: Cells, graduation: str, standard: Any) -> Float[np.ndarray, "sex basis"] | None:
+    """The coefficients of each sex's standard, or an error if these cells cannot be graduated so."""
+    graduated.check_graduation(graduation, standard, cells.exposures is not None)
+    x, by_likelihood = cells.x(False), cells.exposures is not None and graduation != "paper"
+    if np.count_nonzero((x >= BLEND_FROM) & (x < BLEND_TO)) < 2 and not (
+        by_likelihood and cells.ages[-1] + cells.widths[-1] > BLEND_FROM
+    ):
+        raise InputError(
+            "The graduated curve needs at least two closed age groups between 80 and 99, or for "
+            "Poisson likelihood, deaths and exposures that reach beyond age 80."
+        )
+    if standard is None:
+        return None
+    is_pair = isinstance(standard, tuple | list) and len(standard) == 2
+    found = [graduated.standard_coefficients(one) for one in (standard if is_pair else [standard])]
+    values = np.concatenate([np.asarray(one.values).reshape(-1, one.values.shape[-1]) for one in found])
+    if len(values) > 2:
+        raise InputError(f"Give one standard, or a female and a male one, not {len(values)}.")
+    return np.broadcast_to(values, (2, values.shape[1]))
+
+
+def graduate_pairs(
+    each: Each,
+    cells: Cells,
+    graduation: str,
+    standards: Float[np.ndarray, "sex basis"] | None,
+    mid_ages: bool,
+) -> Fitted:
+    """Graduated curves of items that are female and male in turn.
+
+    A pair gets one method, or its gap would hold the difference between two. The Poisson methods run, and
+    are compiled, only for the pairs that need them.
+    """
+    count, curves = len(cells.observed), None
+    if graduation in GRADUATIONS[1:]:
+        methods, falling = np.full(count, GRADUATIONS.index(graduation), np.int32), np.zeros(count, bool)
+    else:
+        paper = partial(_by_paper, cells.ages, cells.widths, mid_ages, graduation == "auto")
+        curves, suited, falling = each(paper, cells.observed, cells.exposures)
+        methods = np.repeat(suited.reshape(-1, 2).max(axis=1), 2)
+    if (rest := np.flatnonzero(methods != PAPER)).size:
+        given = (
+            cells.observed,
+            cells.exposures,
+            None if standards is None else np.tile(standards, (count // 2, 1)),
+        )
+        others = each(
+            partial(_by_likelihood, cells.ages, cells.widths),
+            *jax.tree.map(lambda values: values[rest], (*given, methods)),
+        )
+        order = np.where(methods == PAPER, np.arange(count), count + np.cumsum(methods != PAPER) - 1)
+        merged = curves and jax.tree.map(lambda *both: np.concatenate(both)[order], curves, others)
+        curves = merged or others
+    assert curves is not None
+    return Fitted(curves, curves.status, falling & (methods == PAPER))
+
+
+def _by_paper(ages: Any, widths: Any, mid_ages: bool, auto: bool, observed: Any, exposures: Any) -> Any:
+    return graduated.by_paper(*_like(observed, ages, widths), observed, exposures, mid_ages, auto)
+
+
+def _by_likelihood(ages: Any, widths: Any, deaths: Any, *others: Any) -> Graduated:
+    return graduated.by_likelihood(*_like(deaths, ages, widths), deaths, *others)
+
+
+def _like(cells: jax.Array, *arrays: Any) -> tuple[jax.Array, jax.Array]:
+    ages, widths = (jax.numpy.asarray(values, cells.dtype) for values in arrays)
+    return ages, widths
+
+
+def note_graduation(cells: Cells, curves: Graduated, asked: str) -> None:
+    """Say where half deaths were added, and where the Poisson methods were chosen."""
+    if cells.exposures is None:
+        return
+    by_paper, ok = np.asarray(curves.method) == PAPER, np.asarray(curves.status) == 0
+    zeros = (cells.observed == 0) & (cells.exposures > 0) & (cells.x(False) < BLEND_FROM)
+    if count := np.count_nonzero(zeros[by_paper & ok]):
+        note(
+            f"In graduation, a cell below age 80 with no deaths counts as half a death (cells: {count:,})."
+        )
+    if asked == "auto" and not by_paper.all():
+        note(
+            f"{np.count_nonzero(~by_paper) // 2:,} of {len(ok) // 2:,} pairs of curves are graduated by "
+            "Poisson likelihood, since the paper's method does not suit their counts or ages. The column "
+            "`graduation` says which."
+        )
+
+
+def with_caveats(
+    frame: pd.DataFrame,
+    what: str,
+    deaths: Float[np.ndarray, " row"],
+    falling: Bool[np.ndarray, " row"],
+    least: int = FEW_DEATHS,
+) -> pd.DataFrame:
+    """Add the `caveat` column to rows with a status, and say once which rows have each caveat."""
+    caveats = np.select(
+        [(frame["status"] != "ok").to_numpy(), falling, deaths < least], ["", "falling", "few_deaths"], ""
+    )
+    frame = frame.assign(caveat=pd.array(caveats.tolist(), dtype="str"))
+    keys = [key for key in ("population", "sex") if key in frame]
+    for caveat, reason in CAVEATS.items():
+        if not (rows := frame[caveats == caveat]).empty:
+            places = (
+                f"{' '.join(key)} {runs(group['year'])}" for key, group in rows.groupby(keys, sort=False)
+            )
+            note(f"The {what} of {listing(places)} {reason} (caveat: {caveat}). Pool years or populations.")
+    return frame
