@@ -107,7 +107,7 @@ def graduate(
     )
     if method in GRADUATIONS[P_SPLINE:]:
         return _all_by_likelihood(*cells, shape, np.int32(GRADUATIONS.index(method)), None)
-    paper, suited, _ = _all_by_paper(*cells, bool(mid_ages), method == "auto")
+    paper, suited, _ = _all_by_paper(*cells, bool(mid_ages), method == "auto" and exposed is None)
     if method == "paper" or exposed is None or ((codes := known(suited)) is not None and not codes.any()):
         # A batch of standards gives a batch of curves, whichever method is used.
         return paper if shape is None or shape.values.ndim == 1 else over_batch(lambda g, _: g, paper, shape)
@@ -150,10 +150,10 @@ def _all_standards(rates: Rows) -> Float[Array, "*batch basis"]:
 
 @compiled
 def _all_by_paper(
-    ages: Rows, widths: Rows | None, observed: Rows, exposures: Rows | None, mid_ages: bool, auto: bool
+    ages: Rows, widths: Rows | None, observed: Rows, exposures: Rows | None, mid_ages: bool, wary: bool
 ) -> tuple[Graduated, Int[Array, "*batch"], Bool[Array, "*batch"]]:
     return over_batch(
-        lambda *cells: by_paper(*cells, mid_ages, auto), ages, widths, observed, exposures, block=64
+        lambda *cells: by_paper(*cells, mid_ages, wary), ages, widths, observed, exposures, block=64
     )
 
 
@@ -190,12 +190,13 @@ def by_likelihood(
 
 
 def by_paper(
-    ages: ByAge, widths: ByAge | None, observed: ByAge, exposures: ByAge | None, mid_ages: bool, auto: bool
+    ages: ByAge, widths: ByAge | None, observed: ByAge, exposures: ByAge | None, mid_ages: bool, wary: bool
 ) -> tuple[Graduated, Code, Bool[Array, ""]]:
-    """One item's curve by Appendix B, the method to use for the item, and whether the curve falls when old.
+    """One item's curve by Appendix B, the method that suits the item, and whether the curve falls when old.
 
     The spline's penalty is chosen by generalised cross-validation, and the Kannisto curve is fitted to ages
     80 to 99. An open group is left out, unless it is so old (110+) that nearly all of it is at its start.
+    `wary` gives no curve for rates with many zeros.
     """
     widths = _widths(ages, widths)
     cells = jnp.where(jnp.isinf(widths) & (ages < PAPER_KNOTS[-1]), jnp.nan, observed)
@@ -211,12 +212,14 @@ def by_paper(
     enough = jnp.sum(used) > len(PAPER_KNOTS) + 2
     weights, log_rates = (used | ~enough).astype(x.dtype), jnp.log(jnp.where(used, rates, 1))
     if mid_ages:
-        coefficients = _smooth_means(Groups.of(ages, widths), x, log_rates, weights)
+        # Infants stay at birth: from the middle of their year, the spline would run wild towards it.
+        points = jnp.where((ages == 0) & (widths <= 1), 0, x)
+        coefficients = _smooth_means(Groups.of(ages, widths), points, log_rates, weights)
     else:
         coefficients = splines.smooth(PAPER_KNOTS, x, log_rates, weights)
     negative = (observed < 0).any() | (exposures is not None and (exposures < 0).any())
     status = first_failure(
-        (~enough | (auto and exposures is None and too_many_zeros(x, cells)), Status.NO_DATA),
+        (~enough | (wary and too_many_zeros(x, cells)), Status.NO_DATA),
         (old_age.status != 0, old_age.status),
         (negative | ~jnp.isfinite(coefficients).all(), Status.NOT_FINITE),
     )
@@ -224,7 +227,7 @@ def by_paper(
     curve = Graduated(coefficients, Kannisto(**old_age.parameters), status, jnp.int32(PAPER))
     old_rates = lax.stop_gradient(curve.hazard(jnp.arange(BLEND_FROM, BLEND_TO + 1, dtype=x.dtype)))
     dip = jnp.max(1 - old_rates / lax.cummax(old_rates))
-    if exposures is None or not auto:
+    if exposures is None:
         return curve, jnp.int32(PAPER), dip > 0
     return curve, _suited((status == 0) & (dip <= DEEPEST_DIP), x, observed, exposures), dip > 0
 
@@ -245,7 +248,7 @@ def _suited(sound: Bool[Array, ""], x: ByAge, deaths: ByAge, exposures: ByAge) -
 
 
 def _smooth_means(groups: Groups, x: ByAge, log_rates: ByAge, weights: ByAge) -> Float[Array, " basis"]:
-    """A group's rate is not the hazard at its middle, least of all in infancy. Allow for that, and refit."""
+    """A group's rate is not the hazard at its x, least of all in infancy. Allow for that, and refit."""
 
     def refit(coefficients: Float[Array, " basis"], _: None) -> tuple[Float[Array, " basis"], None]:
         means = groups.log_rates(splines.evaluate(PAPER_KNOTS, coefficients, groups.nodes))

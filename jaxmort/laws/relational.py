@@ -25,7 +25,7 @@ AtNodes = Float[Array, "age node"]
 
 KNOTS = (0.0, 1.0, 2.0, 5.0, 10.0, 15.0, 20.0, 25.0, 30.0, 40.0, 50.0, 60.0, 70.0, 80.0, 90.0, 100.0, 110.0)
 RISING_FROM, OLD_AGE, LAST_AGE = 60.0, 80.0, 115.0
-_NODES, _STEPS = 8, 40
+_NODES, _CHOOSING_STEPS, _STEPS = 8, 16, 30
 # TOPALS gives each of its six segments a variance of 1/2, and a segment here has three differences.
 _TOPALS_WEIGHT = 6.0
 # A P-spline keeps a little of that penalty, for the ages that have no deaths or nobody alive.
@@ -46,7 +46,8 @@ class Groups(NamedTuple):
         is_open = jnp.isinf(widths)
         spans = jnp.where(is_open, jnp.maximum(LAST_AGE - starts, 1), widths)
         even = np.linspace(0, 1, _NODES + 1, dtype=starts.dtype)[None]
-        edges = jnp.where(is_open[:, None], even**1.5, even)
+        # Most of an open group's deaths, and of the infants', come early.
+        edges = jnp.where(is_open[:, None], even**1.5, jnp.where(starts[:, None] == 0, even**2.5, even))
         return cls(
             starts[:, None] + spans[:, None] * (edges[:, 1:] + edges[:, :-1]) / 2, jnp.diff(edges), spans
         )
@@ -93,8 +94,9 @@ def fit_relational(
 ) -> tuple[Coefficients, Int[Array, ""]]:
     """The coefficients on `KNOTS` of log mu, which does not fall from age 60 on, and the status.
 
-    Each scoring step is followed by Fellner and Schall's update of a P-spline's weight, which leads to the
-    greatest restricted likelihood. The steps are counted out beforehand, so autodiff passes through them.
+    The first scoring steps are each followed by Fellner and Schall's update of a P-spline's weight, which
+    leads to the greatest restricted likelihood. The steps are counted out beforehand, so autodiff passes
+    through them.
     """
     dtype, groups, size = deaths.dtype, Groups.of(starts, widths), len(standard)
     used = (exposures > 0) & ~jnp.isnan(deaths)
@@ -113,26 +115,25 @@ def fit_relational(
     bound = np.array([*KNOTS[1:], *[KNOTS[-1]] * 2]) > RISING_FROM
     stiffness = float(jnp.finfo(dtype).eps) ** (-1 / 3)
 
-    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+    def step(state: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
         offset, weight = state
         log_rates, pull = jax.vjp(groups.log_rates, basis @ (standard + offset))
         slopes = jnp.sum(pull(jnp.ones_like(log_rates))[0][..., None] * basis, axis=1)
         expected = exposures * jnp.exp(log_rates)
-        rises = first @ (standard + offset)
-        ties = jnp.where(bound & (rises < 0), stiffness, 0).astype(dtype)
-        penalty = fixed + weight * bending
-        score = (deaths - expected) @ slopes - penalty @ offset - (ties * rises) @ first
         information = (slopes.T * jnp.maximum(expected, (expected + deaths) / 2)[None]) @ slopes
+        penalty, rises = fixed + weight * bending, first @ (standard + offset)
+        ties = jnp.where(bound & (rises < 0), stiffness * (1 + jnp.diag(information)[1:]), 0)
+        score = (deaths - expected) @ slopes - penalty @ offset - (ties * rises) @ first
         inverse = positive_inverse(information + penalty + (first.T * ties[None]) @ first)
         move = inverse @ score
         offset = offset + move / jnp.maximum(jnp.abs(move).max(), 1)
         freedom = jnp.maximum(size - 2 - weight * jnp.sum(inverse * bending), 0)
-        weight = (freedom + 1) / (offset @ bending @ offset + 1 / _USUAL_WEIGHT)
-        return (offset, weight), score @ move
+        likeliest = (freedom + 1) / (offset @ bending @ offset + 1 / _USUAL_WEIGHT)
+        return (offset, jnp.where(number < _CHOOSING_STEPS, likeliest, weight)), score @ move
 
     level = jnp.log(deaths.sum() / (exposures @ jnp.exp(groups.log_rates(basis @ standard))))
     start = (jnp.full(size, level), jnp.asarray(_USUAL_WEIGHT, dtype))
-    (offset, _), gains = lax.scan(step, start, length=_STEPS)
+    (offset, _), gains = lax.scan(step, start, jnp.arange(_STEPS))
     coefficients = standard + offset
     # The ties leave falls of about 1 / stiffness.
     falls = jnp.where(bound, jnp.minimum(first @ coefficients, 0), 0)

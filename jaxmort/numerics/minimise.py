@@ -67,10 +67,15 @@ def _newton(problem: Problem, start: Vector, max_steps: Any) -> tuple[Vector, Bo
         free = problem.free(x, gradient)
         gradient = jnp.where(free, gradient, 0)
         information = problem.information(x)
-        move = positive_inverse(restrict(jax.hessian(problem.loss)(x), free)) @ gradient
+        inverse = positive_inverse(restrict(jax.hessian(problem.loss)(x), free))
         # Far from the minimum the Hessian may be indefinite; the expected information never is.
+        inverse = jnp.where(
+            jnp.isfinite(inverse).all(), inverse, positive_inverse(restrict(information, free))
+        )
+        # A parameter stops at its bound, and those that are correlated with it must stop short too.
+        move, room = inverse @ gradient, x - problem.lower
         move = jnp.where(
-            jnp.isfinite(move).all(), move, positive_inverse(restrict(information, free)) @ gradient
+            move > room, room, move - inverse @ (jnp.maximum(move - room, 0) / jnp.diag(inverse))
         )
         noise = 64 * eps * (1 + jnp.abs(loss) + jnp.sqrt(jnp.diag(information) @ x**2))
 

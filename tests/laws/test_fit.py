@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxmort as jm
+from jaxmort.laws.fit import fit_one
 
 AGES = np.arange(20.0, 101)
 EXPOSURES = np.linspace(3000, 20, len(AGES))
@@ -65,6 +66,15 @@ def test_makehams_constant_stops_at_zero():
     assert not np.asarray(makeham.status).any() and estimates[:, 2].min() == 0 and 0.4 < bound.mean() < 0.7
     assert_allclose(estimates[bound, :2], columns(gompertz.parameters)[bound], rtol=1e-9)
     assert (np.isnan(columns(makeham.standard_errors)[:, 2]) == bound).all()
+
+
+def test_a_rising_fit_of_flat_rates_ends_on_its_bound():
+    x, exposures = jnp.arange(80.5, 111), 30 * np.exp(-0.2 * np.arange(31))
+    deaths = np.random.default_rng(0).poisson(0.2 * exposures, (200, 31)).astype(float)
+    fit = jax.jit(jax.vmap(lambda d: fit_one(jm.Kannisto, x, d, exposures, rising=True)))(deaths)
+    alpha, beta = columns(fit.parameters).T
+    assert not np.asarray(fit.status).any() and 0.35 < np.mean(beta == 0) < 0.65
+    assert_allclose(special.expit(alpha[beta == 0]), deaths[beta == 0].sum(axis=1) / exposures.sum())
 
 
 def test_a_failure_leaves_the_rest_of_the_batch():

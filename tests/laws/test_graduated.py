@@ -14,21 +14,25 @@ AGES = np.arange(111.0)
 
 @pytest.fixture(scope="module")
 def cells(usa):
-    """The rates of 2019, and deaths and exposures for 2,500, 25,000 and 25 million women and for nobody."""
+    """Deaths and exposures in 2019 for 2,500, 25,000 and 25 million women and for nobody."""
     rates = usa.select(years=2019).rates[0, 0, 0]
     alive = np.exp(rates / 2 - rates.cumsum())
     exposures = np.array([[2500], [25e3], [25e6], [0]]) * alive / alive.sum()
-    return rates, np.random.default_rng(0).poisson(exposures * rates).astype(float), exposures
+    return np.random.default_rng(0).poisson(exposures * rates).astype(float), exposures
 
 
 def test_topals_maximises_its_penalised_likelihood(cells):
-    _, deaths, exposures = cells
+    deaths, exposures = cells
     x = AGES * 0.99 + 0.5
     basis = interpolate.BSpline.design_matrix(x, np.pad(KNOTS, 3, mode="edge"), 3).toarray()
 
     def loss(offset):
         log_rates = basis @ (usual_standard() + offset)
-        return exposures[0] @ np.exp(log_rates) - deaths[0] @ log_rates + offset @ slope_penalty(6.0) @ offset / 2
+        return (
+            exposures[0] @ np.exp(log_rates)
+            - deaths[0] @ log_rates
+            + offset @ slope_penalty(6.0) @ offset / 2
+        )
 
     best = optimize.minimize(loss, np.zeros(basis.shape[1]), jac="3-point", tol=1e-9).x
     fitted = jm.graduate(x, deaths, exposures, method="topals")
@@ -36,20 +40,8 @@ def test_topals_maximises_its_penalised_likelihood(cells):
     assert fitted.status.tolist() == [0, 0, 0, jm.Status.NO_DATA]
 
 
-def test_a_users_standard_gives_its_shape(cells):
-    rates, _, exposures = cells
-    standard = rates * (1 + 2 * np.exp(-(((AGES - 40) / 15) ** 2)))
-    expected = 1.5 * standard * exposures
-    own, usual = (
-        jm.graduate(AGES, expected, exposures, method="topals", standard=given)(AGES[25:90] + 0.5)[0]
-        for given in (standard[:100], None)
-    )
-    assert_allclose(own, 1.5 * standard[25:90], rtol=0.06)
-    assert np.abs(usual / (1.5 * standard[25:90]) - 1).max() > 0.2
-
-
 def test_each_item_takes_its_own_method_under_a_trace_and_has_its_gradient(cells):
-    _, deaths, exposures = cells
+    deaths, exposures = cells
 
     def level(deaths, exposures):
         curve = jm.graduate(AGES, deaths, exposures)

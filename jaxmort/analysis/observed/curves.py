@@ -25,8 +25,6 @@ from jaxmort.numerics.batching import over_batch
 from jaxmort.runtime.program import Each, map_items, side_by_side
 
 CURVES = (*LAWS, "graduated")
-FEW_FOR_ZENITH = 1000
-"""A zenith is far from the fitted rates, and needs more deaths than a curve does to be without a caveat."""
 
 
 class Curves(NamedTuple):
@@ -82,7 +80,9 @@ def law_fits(
     frame = labels(data, present).assign(**parameters, **{f"{name}_se": se for name, se in errors.items()})
     frame = frame.assign(loglik=loglik, deviance=deviance, cells=count, fitted_by=fitting.fitted_by(cells))
     falling = fitting.is_falling(cells, law, parameters.get("beta"))
-    return fitting.with_caveats(with_status(frame, status, "fit"), "fit", cells.deaths, falling)
+    return fitting.with_caveats(
+        with_status(frame, status, "fit"), "fit", cells.deaths, falling, fitting.least_deaths(law)
+    )
 
 
 def curves(
@@ -104,7 +104,9 @@ def curves(
     plan = _Plan.of(data, curve, fit_ages, mid_ages, graduation, standard)
     found = plan.fit(map_items)
     frame = with_status(plan.labelled(found), _pair_status(found), f"{curve} curve")
-    return Curves(plan.with_caveats(frame, found, f"{curve} curve", fitting.FEW_DEATHS), *_by_sex(found))
+    return Curves(
+        plan.with_caveats(frame, found, f"{curve} curve", fitting.least_deaths(curve)), *_by_sex(found)
+    )
 
 
 def zeniths(
@@ -145,7 +147,7 @@ def zeniths(
     ]
     frame = with_status(frame, np.where(fit_status != 0, fit_status, peak.status), "zenith")
     frame = frame.assign(e_female=now.e_female, theta=now.theta, violated=violated, **rows.iloc[:, 2:])
-    return plan.with_caveats(frame, found, "zenith", FEW_FOR_ZENITH)
+    return plan.with_caveats(frame, found, "zenith", fitting.FEW_TO_EXTRAPOLATE)
 
 
 def check_curve(curve: str, graduation: str, standard: Any = None) -> None:

@@ -20,8 +20,8 @@ from jaxmort.runtime.program import Each
 
 ADULT_AGES = range(20, 101)
 OLD_AGES = range(80, 100)
-FEW_DEATHS = 100
-"""A curve that rests on fewer has a caveat."""
+FEW_DEATHS, FEW_TO_EXTRAPOLATE = 100, 1000
+"""With fewer deaths a curve has a caveat; and so has what lies far from its data, such as a zenith."""
 CAVEATS = {
     "falling": "has rates that fall with age among the old",
     "few_deaths": "rests on so few deaths that it owes much to chance",
@@ -77,6 +77,11 @@ def default_fit_ages(law: Any) -> Iterable[int] | None:
     if isinstance(law, Law) or law == "graduated":
         return None
     return OLD_AGES if law in ("kannisto", LAWS["kannisto"]) else ADULT_AGES
+
+
+def least_deaths(curve: Any) -> int:
+    """The fewest deaths that give a curve no caveat. Kannisto's is fitted to the old alone."""
+    return FEW_TO_EXTRAPOLATE if default_fit_ages(curve) is OLD_AGES else FEW_DEATHS
 
 
 def fitted_by(cells: Cells) -> str:
@@ -154,9 +159,10 @@ def graduate_pairs(
     if graduation in GRADUATIONS[1:]:
         methods, falling = np.full(count, GRADUATIONS.index(graduation), np.int32), np.zeros(count, bool)
     else:
-        paper = partial(_by_paper, cells.ages, cells.widths, mid_ages, graduation == "auto")
+        auto = graduation == "auto"
+        paper = partial(_by_paper, cells.ages, cells.widths, mid_ages, auto and cells.exposures is None)
         curves, suited, falling = each(paper, cells.observed, cells.exposures)
-        methods = np.repeat(suited.reshape(-1, 2).max(axis=1), 2)
+        methods = np.repeat(suited.reshape(-1, 2).max(axis=1), 2) if auto else np.full(count, PAPER)
     if (rest := np.flatnonzero(methods != PAPER)).size:
         given = (
             cells.observed,
@@ -174,8 +180,8 @@ def graduate_pairs(
     return Fitted(curves, curves.status, falling & (methods == PAPER))
 
 
-def _by_paper(ages: Any, widths: Any, mid_ages: bool, auto: bool, observed: Any, exposures: Any) -> Any:
-    return graduated.by_paper(*_like(observed, ages, widths), observed, exposures, mid_ages, auto)
+def _by_paper(ages: Any, widths: Any, mid_ages: bool, wary: bool, observed: Any, exposures: Any) -> Any:
+    return graduated.by_paper(*_like(observed, ages, widths), observed, exposures, mid_ages, wary)
 
 
 def _by_likelihood(ages: Any, widths: Any, deaths: Any, *others: Any) -> Graduated:
@@ -194,9 +200,7 @@ def note_graduation(cells: Cells, curves: Graduated, asked: str) -> None:
     by_paper, ok = np.asarray(curves.method) == PAPER, np.asarray(curves.status) == 0
     zeros = (cells.observed == 0) & (cells.exposures > 0) & (cells.x(False) < BLEND_FROM)
     if count := np.count_nonzero(zeros[by_paper & ok]):
-        note(
-            f"In graduation, a cell below age 80 with no deaths counts as half a death (cells: {count:,})."
-        )
+        note(f"In graduation, a cell below age 80 with no deaths counts as half a death (cells: {count:,}).")
     if asked == "auto" and not by_paper.all():
         note(
             f"{np.count_nonzero(~by_paper) // 2:,} of {len(ok) // 2:,} pairs of curves are graduated by "
@@ -210,7 +214,7 @@ def with_caveats(
     what: str,
     deaths: Float[np.ndarray, " row"],
     falling: Bool[np.ndarray, " row"],
-    least: int = FEW_DEATHS,
+    least: int,
 ) -> pd.DataFrame:
     """Add the `caveat` column to rows with a status, and say once which rows have each caveat."""
     caveats = np.select(
