@@ -1,6 +1,6 @@
 """Graduated curves: by Appendix B of Jallbjørn and Jarner (2022), or by likelihood where deaths are few."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import equinox as eqx
@@ -153,7 +153,7 @@ def _all_by_paper(
     ages: Rows, widths: Rows | None, observed: Rows, exposures: Rows | None, mid_ages: bool, wary: bool
 ) -> tuple[Graduated, Int[Array, "*batch"], Bool[Array, "*batch"]]:
     return over_batch(
-        lambda *cells: by_paper(*cells, mid_ages, wary), ages, widths, observed, exposures, block=64
+        partial(by_paper, mid_ages=mid_ages, wary=wary), ages, widths, observed, exposures, block=64
     )
 
 
@@ -237,7 +237,9 @@ def _suited(sound: Bool[Array, ""], x: ByAge, deaths: ByAge, exposures: ByAge) -
     total, person_years = (jnp.sum(jnp.where(used, values, 0)) for values in (deaths, exposures))
     added = jnp.where(used & (deaths == 0) & (x < BLEND_TO), 0.5, 0)
     # A death at age x is taken to cost the years up to 80.
-    lost = added / jnp.where(used, exposures, 1) * jnp.gradient(x) * jnp.maximum(BLEND_FROM - x, 0)
+    lost = (
+        added / jnp.where(used, exposures, 1) * jnp.asarray(jnp.gradient(x)) * jnp.maximum(BLEND_FROM - x, 0)
+    )
     sound &= (
         (added.sum() <= SLIVER_OF_DEATHS * total)
         & (lost.sum() <= SLIVER_OF_YEARS)

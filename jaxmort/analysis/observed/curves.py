@@ -209,7 +209,7 @@ class _Plan(NamedTuple):
 
     def with_caveats(self, frame: pd.DataFrame, found: fitting.Fitted, what: str, least: int) -> pd.DataFrame:
         deaths, falling = (values.reshape(-1, 2) for values in (self.cells.deaths, found.falling))
-        return fitting.with_caveats(frame, what, deaths.min(axis=1), falling.any(axis=1), least)
+        return fitting.with_caveats(frame, what, deaths.min(axis=1), falling.max(axis=1), least)
 
 
 def _by_sex(found: fitting.Fitted) -> tuple[Schedule, Schedule]:
