@@ -94,7 +94,7 @@ def drawn(rates, people, growth=0.0):
 def expectancy(rates, age=0):
     """Of tables of single ages, up to 110."""
     rates = rates[..., age:110]
-    return np.sum(np.exp(rates - rates.cumsum(axis=-1)) * -np.expm1(-rates) / rates, axis=-1)
+    return np.sum(np.exp(rates - rates.cumsum(axis=-1)) * special.exprel(-rates), axis=-1)
 
 
 def rates_of(fitted):
