@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 
 from jaxmort.data.mortality import CELLS, Mortality
 from jaxmort.messages import InputError, listing, note, runs
-from jaxmort.numerics.status import CAUTIONS, LABELS, Status, meaning
+from jaxmort.numerics.status import CAUTIONS, LABELS, meaning
 
 SMALL_POPULATION = 5000
 """Person-years. The UK's public health tools give no life expectancy for so few."""
@@ -95,12 +95,6 @@ def small_populations(data: Mortality) -> Bool[np.ndarray, "population sex year"
         return np.zeros(data.rates.shape[:3], bool)
     small = (np.nansum(data.exposures, axis=-1).round(6) <= SMALL_POPULATION) & present_tables(data)
     return small & (np.nansum(data.deaths, axis=-1) <= _ITS_DEATHS) if data.ages[0] else small
-
-
-def note_small_populations(data: Mortality, what: str) -> None:
-    """Say which tables are too small, for a result whose status is that of a fit."""
-    small = small_populations(data)
-    with_status(labels(data, small), np.full(small.sum(), Status.SMALL_POPULATION), what)
 
 
 def note_partial_periods(data: Mortality) -> None:

@@ -28,6 +28,8 @@ class _Sources(argparse.Action):
         setattr(args, self.dest, given[0] if given and len(given) == 1 else given or None)
 
 
+CURVE_FITTING = {"fit_ages": None, "graduation": "auto", "mid_ages": False}
+"""The defaults of the options that say how curves are fitted."""
 _READING: dict[str, dict[str, Any]] = {
     "last_age_open": {
         "action": argparse.BooleanOptionalAction,
@@ -156,9 +158,25 @@ def add_curve(parser: argparse.ArgumentParser) -> None:
         "--fit-ages", type=values.whole_numbers, metavar="FROM:TO", help="fit it here (gompertz: 20:100)"
     )
     parser.add_argument(
+        "--graduation",
+        choices=["auto", "paper", "p-spline", "topals"],
+        default="auto",
+        help="of --curve graduated (default: the paper's, or by Poisson likelihood where deaths are few)",
+    )
+    parser.add_argument(
+        "--mid-ages",
+        action="store_true",
+        help="fit each rate at the middle of its age interval, not at the whole age as the paper does",
+    )
+    parser.add_argument(
         "--omega", type=values.number, default=110.0, help="truncate life expectancy here (default: 110)"
     )
     add_age(parser)
+
+
+def curve_fitting(args: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments of `curves`."""
+    return {name: getattr(args, name) for name in CURVE_FITTING}
 
 
 def add_device(parser: Any) -> None:

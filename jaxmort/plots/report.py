@@ -48,6 +48,8 @@ def report(
     age: int | None = None,
     omega: float = DEFAULT_OMEGA,
     fit_ages: Iterable[int] | None = None,
+    mid_ages: bool = False,
+    graduation: str = "auto",
     level: float | None = 95,
     notes: Iterable[str] = (),
 ) -> Path:
@@ -58,7 +60,7 @@ def report(
 
     Args:
         data: mortality data with both sexes, or anything that `read` takes.
-        curve, omega, fit_ages: as for `zeniths`.
+        curve, omega, fit_ages, mid_ages, graduation: as for `zeniths`.
         method: of the life tables behind the observed gap, as for `gaps`.
         age: at which life expectancy is taken; by default the data's first.
         level: of the observed gap's intervals, where there are counts; None for none.
@@ -73,7 +75,8 @@ def report(
             start = int(both.ages[0]) if age is None else age
             fitted = None if fit_ages is None else tuple(checked_fit_ages(fit_ages))
             level = None if level is None else checked_level(level)
-            study = Study(both, curve, method, start, omega, fitted, None if both.deaths is None else level)
+            level = None if both.deaths is None else level
+            study = Study(both, curve, method, start, omega, fitted, level, mid_ages, graduation)
             sections = [_made(module, study) for module in SECTIONS]
             if len(study.shown) < len(both.populations):
                 note(

@@ -14,6 +14,7 @@ import pytest
 from scipy.integrate import quad
 
 import jaxmort as jm
+from jaxmort.analysis.forecasting.preparation import prepare
 from jaxmort.gap.stationary import StationaryPoints
 from jaxmort.gap.theorem import HYPOTHESES, Hypothesis, Unimodality
 from jaxmort.plots import report_folder
@@ -76,14 +77,13 @@ def test_the_page_agrees_with_direct_integration_of_its_curves(page):
 def test_the_forecasts_agree_with_an_svd(page, denmark):
     deaths, exposures = denmark.deaths[0], denmark.exposures[0]
 
-    def log_rates(deaths, exposures):
-        return np.log(np.where(deaths > 0, deaths, 0.5) / exposures)
-
     def fall(values):
         u, s, v = np.linalg.svd(values - values.mean(axis=0))
         return 30 * (u[-1, 0] - u[0, 0]) / (len(values) - 1) * s[0] * v[0]
 
-    own, pooled = log_rates(deaths, exposures), log_rates(deaths.sum(axis=0), exposures.sum(axis=0))
+    axes = {name: getattr(denmark, name) for name in ("years", "ages", "widths")}
+    total = jm.Mortality.from_counts(deaths=deaths.sum(axis=0), exposures=exposures.sum(axis=0), **axes)
+    own, (pooled,) = (prepare(data).log_rates[0] for data in (denmark, total))
     ends = [
         np.asarray(jm.life_expectancy(np.exp(own[:, -1] + change), widths=denmark.widths)) @ [1, -1]
         for change in (np.array([fall(sex) for sex in own]), fall(pooled))

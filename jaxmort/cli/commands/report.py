@@ -21,7 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    choices = {name: getattr(args, name) for name in ("curve", "method", "age", "omega", "fit_ages", "level")}
+    choices = {name: getattr(args, name) for name in ("curve", "method", "age", "omega", "level")}
+    choices |= options.curve_fitting(args)
     with warnings.catch_warnings(record=True) as caught:
         data = options.load(args)
     for warning in caught:

@@ -128,10 +128,11 @@ def _base(args: argparse.Namespace, varied: list[str]) -> tuple["Base", int]:
     from jaxmort.analysis.observed.what_if import fitted_base, gompertz_base
 
     if args.data is None:
-        selecting = ("populations", "sexes", "years", "ages", "open_age", "fit_ages")
-        if args.curve != "gompertz" or any(getattr(args, name) is not None for name in selecting):
+        selecting = ("populations", "sexes", "years", "ages", "open_age")
+        fitted = args.curve != "gompertz" or options.curve_fitting(args) != options.CURVE_FITTING
+        if fitted or any(getattr(args, name) is not None for name in selecting):
             raise InputError("Curves, populations, years and ages are chosen from DATA, but none is given.")
         return gompertz_base(), 0
     data = options.load(args)
-    base = fitted_base(data, args.curve, varied, args.fit_ages, last_only=args.years is None)
+    base = fitted_base(data, args.curve, varied, last_only=args.years is None, **options.curve_fitting(args))
     return base, int(data.ages[0])

@@ -21,5 +21,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     data = options.load(args)
     tables.show(
-        jm.zeniths(data, args.curve, age=args.age, omega=args.omega, fit_ages=args.fit_ages), args.out
+        jm.zeniths(data, args.curve, age=args.age, omega=args.omega, **options.curve_fitting(args)), args.out
     )
