@@ -131,7 +131,7 @@ def _smooth_ratio(deaths: ByAge, expected: ByAge, neighbours: Any) -> ByAge:
     `neighbours` of them. A trace of a death in each cell keeps z positive.
     """
     xp = _namespace(deaths, expected)
-    deaths, expected = (xp.moveaxis(x, -1, 0) + 1e-3 for x in (deaths, expected))
+    deaths, expected = (xp.moveaxis(x + 1e-3, -1, 0).copy() for x in (deaths, expected))
     zero = xp.zeros_like(expected[0])
     ties = xp.concatenate([neighbours**2 / 8 / (expected[1:] + expected[:-1]), zero[None]])
 

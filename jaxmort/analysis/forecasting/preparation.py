@@ -30,7 +30,6 @@ class Prepared(NamedTuple):
         log_rates: NaN where a cell is missing and has no stand-in.
         stand_in: the cells that are smoothed, or whose own rate has no logarithm.
         from_curve: those of them that have their year's Kannisto rate.
-        life_table: the rates of the data's life tables, if any cell lacks a logarithm.
     """
 
     data: Mortality
@@ -39,7 +38,6 @@ class Prepared(NamedTuple):
     exposures: Cells | None
     stand_in: Bool[np.ndarray, "population sex year age"]
     from_curve: Bool[np.ndarray, "population sex year age"]
-    life_table: Cells | None
 
 
 def prepare(data: Mortality, smooth_from: int | str | None = "auto") -> Prepared:
@@ -67,9 +65,7 @@ def prepare(data: Mortality, smooth_from: int | str | None = "auto") -> Prepared
         exposures = None if data.exposures is None else np.nan_to_num(data.exposures[rows])
         rates[rows] = stand_ins.positive_rates(rates[rows], exposures, grid_of(data), data.years)
     rates = np.where(old, curves, np.where(missing | ~present, np.nan, rates))
-    with warnings.catch_warnings(action="ignore", category=Note):
-        table = table_rates(data).rates if lacking.any() else None
-    prepared = Prepared(data, np.log(rates), None, None, (old | lacking) & ~np.isnan(rates), old, table)
+    prepared = Prepared(data, np.log(rates), None, None, (old | lacking) & ~np.isnan(rates), old)
     if data.deaths is None or data.exposures is None:
         return prepared
     deaths, exposures = (np.where(np.isnan(data.rates), 0, cells) for cells in (data.deaths, data.exposures))
@@ -106,14 +102,19 @@ def windows(
     )
     missing = np.isnan(log_rates)
     status = np.where(missing.any(axis=(1, 2, 3)) | ~present[:, -1], Status.NO_DATA, Status.OK)
-    grid, sparse = grid_of(data), np.zeros(len(last), bool)
-    if prepared.life_table is not None:
-        empty = np.any(~(data.rates[rows, :, position] > 0) & present[..., None, None], axis=(1, 2))
-        sparse = empty[:, data.ages < stand_ins.BANDS[0]].any(axis=1)
-        wanted = empty.any(axis=1) & (status == Status.OK)
-        rates = np.exp(log_rates[wanted, :, -1])
-        observed = prepared.life_table[populations, :, position[:, -1]]
-        log_rates[wanted, :, -1] += stand_ins.to_expectancies(rates, observed[wanted], grid)
+    grid, empty = (
+        grid_of(data),
+        np.any(~(data.rates > 0)[rows, :, position] & present[..., None, None], (1, 2)),
+    )
+    if (wanted := empty.any(axis=1) & (status == Status.OK)).any():
+        with warnings.catch_warnings(action="ignore", category=Note):
+            jump_offs = data.select(years=np.unique(last[wanted]))
+            observed = table_rates(jump_offs).rates
+        observed = observed[populations[wanted], :, np.searchsorted(jump_offs.years, last[wanted])]
+        log_rates[wanted, :, -1] += stand_ins.to_expectancies(
+            np.exp(log_rates[wanted, :, -1]), observed, grid
+        )
+    sparse = empty[:, data.ages < stand_ins.BANDS[0]].any(axis=1)
     return Window(np.where(missing, 0, log_rates), deaths, exposures, present, grid, sparse=sparse), status  # type: ignore[arg-type]
 
 
