@@ -2,32 +2,47 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from string import digits
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from jaxmort.models.terms import Index
 from jaxmort.runtime.program import Each
 from jaxmort.series.arfima import arfima
-from jaxmort.series.arima import autoregression
+from jaxmort.series.arima import arima, autoregression, centred_autoregression
+from jaxmort.series.bounds import on_bounds
 from jaxmort.series.process import Process
 from jaxmort.series.selection import auto_arima
 from jaxmort.series.walk import random_walk
 
+FEWEST_FOR_A_COEFFICIENT = 4
+
+
+def _walk_with(p: int, q: int, series: Any, *, drift: bool) -> Process:
+    """ARIMA(p, 1, q), or the plain random walk where the series is too short to tell more."""
+    xp: Any = np if isinstance(series, np.ndarray) else jnp
+    enough = (~xp.isnan(series)).sum(axis=-1, keepdims=True) >= FEWEST_FOR_A_COEFFICIENT
+    return arima(series, xp.where(enough, np.array([[p, 1, q]]), np.array([[0, 1, 0]])), constant=drift)
+
+
 PROCESSES: dict[str, Callable[[Any], Process]] = {
     "drift": random_walk,
     "walk": partial(random_walk, drift=False),
-    "ar1": partial(autoregression, constant=False),
+    "ar1": centred_autoregression,
     "ar1-mean": autoregression,
+    "arima011": partial(_walk_with, 0, 1, drift=True),
+    "arima110": partial(_walk_with, 1, 0, drift=False),
     "arima": auto_arima,
     "arma": partial(auto_arima, stationary=True, criterion="aic"),
     "arfima": arfima,
+    "arfima-two-stage": partial(arfima, estimator="two-stage"),
 }
 # The iterative fits cut known series into chunks of one shape themselves.
-_CHUNKED = ("arima", "arma", "arfima")
+_CHUNKED = ("arima011", "arima110", "arima", "arma", "arfima", "arfima-two-stage")
 
 
 def fit_processes(
@@ -48,3 +63,17 @@ def fit_processes(
         return xp.concatenate(by_item, axis=1)[:, np.argsort(np.concatenate(places))]
 
     return jax.tree.map(joined, *fits)
+
+
+def bound_remarks(
+    labels: Sequence[Sequence[Index]], processes: Sequence[Process]
+) -> dict[str, Bool[ArrayLike, " item"]]:
+    """Sentences on the parts' indices whose process ends on a bound. `k1`, `k2` ... share one, as `k`."""
+    remarks: dict[str, Any] = {}
+    for of_part, process in zip(labels, processes, strict=True):
+        columns = [j for j, label in enumerate(of_part) if label.process not in ("drift", "walk")]
+        for text, found in on_bounds(process).items() if columns else ():
+            for j in columns:
+                sentence = f"the time series of an index {of_part[j].name.rstrip(digits)} {text}"
+                remarks[sentence] = found[:, j] | remarks.get(sentence, False)
+    return remarks

@@ -125,7 +125,7 @@ class Sampler(eqx.Module):
 
 def _ahead(part: Part, process: Process, horizon: int) -> tuple[ByStep, ByStep, ByStep]:
     """The indices' mean, and their responses to a shock and to an error in the constant."""
-    if all(label.process != "arfima" for label in part.labels):
+    if not any(label.process.startswith("arfima") for label in part.labels):
         # As a constant, this spares compiling and running the arithmetic of long memory.
         process = dataclasses.replace(process, fractional=jnp.zeros_like(process.fractional))
     return process.forecast(horizon), *process.response(horizon)

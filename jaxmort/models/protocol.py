@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxmort.models import paths
-from jaxmort.models.index_processes import fit_processes
+from jaxmort.models.index_processes import bound_remarks, fit_processes
 from jaxmort.models.terms import Part
 from jaxmort.models.window import Window
 from jaxmort.runtime.program import Each
@@ -73,6 +73,8 @@ class Model(eqx.Module):
         )  # NumPy's, if `each` gives its arrays: JAX would compile each shape.
         for process in processes:
             status = xp.where(status != 0, status, process.status.max(axis=1))
+        if bounds := bound_remarks([part.labels for part in parts], processes):
+            remarks = (remarks or {}) | bounds
         return Estimate(parts, processes, parameters, status, remarks)
 
     def forecast(

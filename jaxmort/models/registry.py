@@ -19,8 +19,8 @@ PRESETS: dict[str, tuple[str, dict[str, Any]]] = {
     "fda": ("functional.fda:Functional", {}),
     "product-ratio": ("functional.product_ratio:ProductRatio", {}),
     "mfdm": ("functional.mfdm:Multilevel", {}),
-    "coda": ("factor.coda:Coda", {"common": None}),
-    "coda-sex": ("factor.coda:Coda", {"common": "sex"}),
+    "coda": ("factor.coda:Coda", {"common": None, "deviation": "arima110", "average": "mean"}),
+    "coda-sex": ("factor.coda:Coda", {"common": "sex", "average": "mean"}),
     "coda-country": ("factor.coda:Coda", {"common": "country"}),
     "un": ("un.e0_model:UnitedNations", {}),
 }

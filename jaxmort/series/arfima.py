@@ -1,5 +1,6 @@
 """Stationary long-memory models, by the exact likelihood of the observed values (Sowell 1992)."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,47 +9,67 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmort.messages import unknown
 from jaxmort.numerics.descent import MAX_EVALUATIONS, Descent, descend, start_descent
 from jaxmort.numerics.linalg import swept
 from jaxmort.runtime.blocks import each
 from jaxmort.runtime.compiler import compiled
-from jaxmort.series.batched_fit import fit_in_chunks
+from jaxmort.series.batched_fit import Kernel, fit_in_chunks
+from jaxmort.series.bounds import MOST_MEMORY
 from jaxmort.series.estimate import estimate, request
+from jaxmort.series.haslett_raftery import approximate_errors
 from jaxmort.series.memory import autocovariances, convolved, fractional_weights
 from jaxmort.series.observed import Series, advanced, as_series, ends, value_at
 from jaxmort.series.polynomials import MAX_ORDER, ROOT_MARGIN, from_partials, monic, to_partials
 from jaxmort.series.process import Process, fitted
 from jaxmort.series.search import free_angles
 
-_MOST_MEMORY = 0.499
+ESTIMATORS = ("exact", "two-stage")
 _SHRINK = ROOT_MARGIN ** -np.arange(MAX_ORDER + 1.0)
 
 
-def arfima(series: Any) -> Process:
+def arfima(series: Any, *, estimator: str = "exact") -> Process:
     """Fit ARFIMA(p, d, q) around a mean, with 0 <= d < 0.5 and the orders chosen automatically.
 
     As in Hyndman, Booth and Yasmeen (2013), d is first estimated beside an AR(2), and p and q are those
-    that `auto_arima` finds in the series differenced by it. All parameters are then estimated together,
-    with roots of modulus at least 1.01, and fractional noise alone is kept instead if its AICc is lower.
+    that `auto_arima` finds in the series differenced by it. Roots have a modulus of at least 1.01.
     d is the result's `fractional`. Time is the last axis, and NaN marks a missing value.
+
+    Args:
+        estimator: with `"exact"`, all parameters then maximise the exact likelihood together, and fractional
+            noise alone is kept instead if its AICc is lower. `"two-stage"` goes on as that paper and R's
+            forecast package do: the mean is the sample's, d maximises Haslett and Raftery's approximate
+            likelihood, and the ARMA part is fitted to the series differenced by d.
     """
-    series = as_series(series)
+    if estimator not in ESTIMATORS:
+        raise unknown("estimator", estimator, ESTIMATORS)
+    series, staged = as_series(series), estimator == "two-stage"
     limits = request((MAX_ORDER, 0, MAX_ORDER), False, series.dtype, stepwise=True, corrected=True)
 
-    def fit(p: Any, q: Any, angles: Any) -> Process:
-        return fit_in_chunks(_estimate, series, _Start(p, q, angles, limits.epsilon), times=72)
+    def fit(kernel: Kernel, p: Any, q: Any, angles: Any, held: bool = False) -> Process:
+        return fit_in_chunks(kernel, series, _Start(p, q, angles, limits.epsilon, held), times=72)
 
     none, origin = np.int32(0), np.zeros((*series.shape[:-1], 2 * MAX_ORDER + 1), series.dtype)
-    noise, pilot = fit(none, none, origin), fit(np.int32(2), none, origin)
+    noise = fit(_exactly, none, none, origin)
+    pilot = fit(_roughly if staged else _exactly, np.int32(2), none, origin)
     short = fit_in_chunks(estimate, _differenced(series, pilot), limits)
-    return _better(noise, fit(*_start_from(pilot, short)))
+    p, q, angles = _start_from(pilot, short, 0.9)
+    if not staged:
+        return _better(noise, fit(_exactly, p, q, angles), True)
+    pilot = fit(_roughly, p, q, angles)
+    orders = request((p, 0, q), False, series.dtype, stepwise=False)
+    short = fit_in_chunks(estimate, _differenced(series, pilot), orders)
+    return _better(noise, fit(_exactly, *_start_from(pilot, short, 1.0), held=True), False)
 
 
 class _Start(NamedTuple):
+    """Orders and angles. If they are `held`, nothing is optimised, and the mean is the sample's."""
+
     p: Any
     q: Any
     angles: Any
     epsilon: Any
+    held: Any
 
 
 class _Solution(NamedTuple):
@@ -63,33 +84,47 @@ class _Solution(NamedTuple):
     weights: Float[Array, "2 time"]
 
 
+Evaluate = Callable[[Array, Array, _Start], tuple[Array, Array, _Solution]]
+
+
 @compiled
 def _differenced(series: Series, pilot: Process) -> Series:
-    """(1 - B)^d (y - mean), with unobserved values at the mean. It serves only to choose the orders."""
+    """(1 - B)^d (y - mean), with unobserved values at the mean."""
     centred = series - pilot.constant[..., None]
     weights = fractional_weights(-pilot.fractional, series.shape[-1])
     return jnp.where(jnp.isnan(centred), jnp.nan, convolved(weights, jnp.nan_to_num(centred)))
 
 
 @compiled
-def _start_from(pilot: Process, short: Process) -> tuple[Array, Array, Array]:
+def _start_from(pilot: Process, short: Process, reach: float) -> tuple[Array, Array, Array]:
     both = monic(jnp.moveaxis(jnp.stack([-short.ar, short.ma], -2), -1, 0))
     partials = jnp.moveaxis(to_partials(both, ROOT_MARGIN), 0, -1).reshape(*pilot.fractional.shape, -1)
-    sines = jnp.concatenate([partials, 2 * pilot.fractional[..., None] / _MOST_MEMORY - 1], -1)
-    # At a right angle the gradient vanishes, whichever way the likelihood leans. The bound also keeps the
-    # starting variance moderate.
-    return short.order[..., 0], short.order[..., 2], jnp.arcsin(jnp.nan_to_num(sines).clip(-0.9, 0.9))
+    sines = jnp.concatenate([partials, 2 * pilot.fractional[..., None] / MOST_MEMORY - 1], -1)
+    # At a right angle the gradient vanishes, whichever way the likelihood leans. So a search starts within
+    # a `reach` below 1, which also keeps its starting variance moderate.
+    return short.order[..., 0], short.order[..., 2], jnp.arcsin(jnp.nan_to_num(sines).clip(-reach, reach))
 
 
 @compiled
-def _better(noise: Process, full: Process) -> Process:
-    wins = full.aicc < noise.aicc
+def _better(noise: Process, full: Process, by_score: bool) -> Process:
+    wins = full.aicc < noise.aicc if by_score else full.status == 0
     return jax.tree.map(
         lambda a, b: jnp.where(wins.reshape(wins.shape + (1,) * (a.ndim - wins.ndim)), a, b), full, noise
     )
 
 
-def _estimate(series: Float[Array, "item time"], start: _Start, used: Int[Array, ""]) -> Process:
+def _exactly(series: Float[Array, "item time"], start: _Start, used: Int[Array, ""]) -> Process:
+    return _estimate(_evaluate, series, start, used)
+
+
+def _roughly(series: Float[Array, "item time"], start: _Start, used: Int[Array, ""]) -> Process:
+    """Only the coefficients and the mean of this process are of use."""
+    return _estimate(_approximate, series, start, used)
+
+
+def _estimate(
+    evaluate: Evaluate, series: Float[Array, "item time"], start: _Start, used: Int[Array, ""]
+) -> Process:
     first, last = ends(series)
     origin = value_at(series, first)
     origin += jnp.nanmean(series - origin[:, None], -1)
@@ -98,10 +133,10 @@ def _estimate(series: Float[Array, "item time"], start: _Start, used: Int[Array,
     scale = jnp.where(exact, 1, spread)
     values = (advanced(series, first) - origin[:, None]) / scale[:, None]
     free = jnp.pad(free_angles(jnp.stack([start.p, start.q])).T, ((0, 0), (0, 1)), constant_values=True)
-    angles = start.angles.astype(series.dtype) * free
+    start = start._replace(angles=start.angles.astype(series.dtype) * free)
 
     # On a CPU one series at a time: its matrix fills the vector lanes, and it waits for no other.
-    best, converged = each(lambda one: _maximise(*one), (values, angles, free), used)
+    best, converged = each(lambda one: _maximise(evaluate, *one), (values, start, free), used)
     innovations = jnp.where(jnp.isnan(values), jnp.nan, scale[:, None] * best.innovations)
     innovations = jnp.where(exact[:, None], 0 * values, innovations)
     best = jax.tree.map(lambda x: jnp.where(exact.reshape(-1, *[1] * (x.ndim - 1)), 0, x), best)
@@ -128,12 +163,12 @@ def _estimate(series: Float[Array, "item time"], start: _Start, used: Int[Array,
 
 
 def _maximise(
-    values: Float[Array, " time"], angles: Float[Array, " 11"], free: Bool[Array, " 11"]
+    evaluate: Evaluate, values: Float[Array, " time"], start: _Start, free: Bool[Array, " 11"]
 ) -> tuple[_Solution, Bool[Array, ""]]:
     def step(carry: tuple[Descent, _Solution]) -> tuple[Descent, _Solution]:
         now, kept = carry
-        loss, gradient, solution = _evaluate(values, now.point + now.step)
-        now, accepted = descend(now, loss, jnp.where(free, gradient, 0))
+        loss, gradient, solution = evaluate(values, now.point + now.step, start)
+        now, accepted = descend(now, loss, jnp.where(free & ~start.held, gradient, 0))
         taken = accepted | (now.evaluations == 1)
         return now, jax.tree.map(lambda new, old: jnp.where(taken, new, old), solution, kept)
 
@@ -141,22 +176,46 @@ def _maximise(
         count = carry[0].evaluations
         return (count == 0) | (~carry[0].converged() & (count < MAX_EVALUATIONS))
 
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(_evaluate, values, angles)[2])
-    start = start_descent(angles, (~jnp.isnan(values)).sum().astype(values.dtype) / 2)
-    end, solution = lax.while_loop(going, step, (start, empty))
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, values, start.angles, start)[2])
+    begun = start_descent(start.angles, (~jnp.isnan(values)).sum().astype(values.dtype) / 2)
+    end, solution = lax.while_loop(going, step, (begun, empty))
     return solution, end.converged()
 
 
+def _model(angles: Float[Array, " 11"]) -> tuple[Float[Array, ""], Float[Array, "6 2"]]:
+    """d, and the AR and MA polynomials."""
+    sines = jnp.sin(angles)
+    both = from_partials(sines[:-1].reshape(2, MAX_ORDER).T)[0] * _SHRINK[:, None].astype(sines.dtype)
+    return MOST_MEMORY * (1 + sines[-1]) / 2, both
+
+
 @jax.jit
-def _evaluate(values: Float[Array, " time"], angles: Float[Array, " 11"]) -> tuple[Array, Array, _Solution]:
+def _approximate(
+    values: Float[Array, " time"], angles: Float[Array, " 11"], start: _Start
+) -> tuple[Array, Array, _Solution]:
+    """Haslett and Raftery's concentrated loss and its gradient."""
+
+    def loss(angles: Array) -> tuple[Array, _Solution]:
+        d, both = _model(angles)
+        errors, log_determinant = approximate_errors(values, d, both, jnp.maximum(start.p, start.q))
+        count, zero = (~jnp.isnan(values)).sum().astype(values.dtype), jnp.zeros_like(d)
+        solution = _Solution(d, both, zero, 1 + zero, log_determinant, errors, jnp.stack([0 * errors] * 2))
+        return (count * jnp.log(errors @ errors) + log_determinant) / 2, solution
+
+    (value, solution), gradient = jax.value_and_grad(loss, has_aux=True)(angles)
+    return value, gradient, solution
+
+
+@jax.jit
+def _evaluate(
+    values: Float[Array, " time"], angles: Float[Array, " 11"], start: _Start
+) -> tuple[Array, Array, _Solution]:
     """The concentrated loss and its gradient. A missing value gets a row of the identity."""
     seen, time = ~jnp.isnan(values), np.arange(len(values))
     pairs, identity = seen[:, None] & seen, jnp.eye(len(values), dtype=values.dtype)
 
     def covariance(angles: Array) -> tuple[Array, Any]:
-        sines = jnp.sin(angles)
-        d = _MOST_MEMORY * (1 + sines[-1]) / 2
-        both = from_partials(sines[:-1].reshape(2, MAX_ORDER).T)[0] * _SHRINK[:, None].astype(d.dtype)
+        d, both = _model(angles)
         lags = autocovariances(d, both[:, 0], both[:, 1], len(values))
         return jnp.where(pairs, lags[abs(time[:, None] - time)], identity), (d, both)
 
@@ -165,7 +224,7 @@ def _evaluate(values: Float[Array, " time"], angles: Float[Array, " 11"]) -> tup
     table, turns = swept(jnp.hstack([matrix, sides.T]), ends(values)[1] + 1)
     inverse, solved, variances = table[:, :-2], table[:, -2:].T, turns[0]
     own, unit = turns[1:] * lax.rsqrt(variances)
-    mean = own @ unit / (unit @ unit)
+    mean = jnp.where(start.held, 0, own @ unit / (unit @ unit))
     innovations, weights = own - mean * unit, jnp.stack([solved[0] - mean * solved[1], solved[1]])
     squares, count = innovations @ innovations, seen.sum().astype(values.dtype)
     # Where the variance dwarfs the innovations', too few digits survive the elimination: refuse the point.

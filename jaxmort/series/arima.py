@@ -42,12 +42,17 @@ def arima(series: Any, order: Any, *, constant: Any = None) -> Process:
 def autoregression(series: Any, order: int = 1, *, constant: bool = True) -> Process:
     """Fit a stationary AR(`order`) by exact maximum likelihood, around a mean if `constant` and else zero."""
     if isinstance(order, int) and order == 1:
-        return _first_order(as_series(series), bool(constant))
+        return _first_order(as_series(series), bool(constant), False)
     return arima(series, (order, 0, 0), constant=constant)
 
 
+def centred_autoregression(series: Any) -> Process:
+    """AR(1) around zero, of a series whose own mean was subtracted. `constant_se` is that mean's error."""
+    return _first_order(as_series(series), False, True)
+
+
 @compiled
-def _first_order(series: Series, constant: bool) -> Process:
+def _first_order(series: Series, constant: bool, centred: bool) -> Process:
     """AR(1) needs no filter: across a gap of g steps the coefficient is phi^g."""
     first, last = ends(series)
     origin = constant * value_at(series, first)
@@ -77,7 +82,7 @@ def _first_order(series: Series, constant: bool) -> Process:
         jnp.where(seen, innovations, jnp.nan),
         log_determinant=log_determinant,
         coefficients=1 + constant,
-        constant_variance=constant / information,
+        constant_variance=(constant or centred) / information,
         exact=exact,
         order=(1, 0, 0),
         ar=leading[:MAX_ORDER] * phi,

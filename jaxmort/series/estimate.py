@@ -126,7 +126,8 @@ def finish(series: Rows, plan: Plan, choice: Choice) -> Process:
         advanced(innovations.T, -plan.start),
         log_determinant=end.sums[3] + jnp.where(d == 2, jnp.log(end.sums[2] / first_gap**2), 0),
         coefficients=p + q + constant,
-        constant_variance=constant / end.sums[2],
+        # A constant that the search has set to 0 is known no better than one that it has kept.
+        constant_variance=plan.task.model[2] / end.sums[2],
         exact=plan.exact,
         converged=choice.converged | plan.exact,
         enough=plan.enough,

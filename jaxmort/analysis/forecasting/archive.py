@@ -1,7 +1,8 @@
 """The file of a saved fit: a zip of `fit.json` and NumPy's .npy arrays. Nothing in it is run.
 
 An object is stored as its class's name and its fields by name, so neither may change once released. A new
-field needs a default. Only the package's own models and their containers can be named.
+field needs a new `VERSION` and an entry in `ADDED`. Only the package's own models and their containers can
+be named.
 """
 
 import dataclasses
@@ -13,6 +14,7 @@ import os
 import pkgutil
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +30,19 @@ from jaxmort.output import atomically, checked_file
 from jaxmort.runtime.memory import available_memory
 from jaxmort.series.process import Process
 
-FORMAT, VERSION, CONTENTS = "jaxmort fit", 1, "fit.json"
+FORMAT, VERSION, CONTENTS = "jaxmort fit", 2, "fit.json"
+ADDED: dict[str, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    "Coda": lambda stored: (
+        {"weights": "equal", "trend": "drift"}
+        | ({"deviation": "ar1-mean"} if stored["common"] else {})
+        | ({"average": "pooled"} if stored["common"] == "country" else {})
+    ),
+    "ProductRatio": lambda stored: {"estimator": "exact"} if stored["stationary"] == "arfima" else {},
+}
+"""For a class with fields that an earlier format lacks, the values that such a fit was made with.
+
+They follow from its stored fields. An option that had no bearing on the fit is left at its default.
+"""
 DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -125,7 +139,8 @@ def _decoded(value: Any, zipped: zipfile.ZipFile) -> Any:
             f"{zipped.filename} holds a {value['class']!r}, which jaxmort {jaxmort.__version__} does not "
             "know. If a later release saved it, upgrade jaxmort."
         )
-    return cls(**{key: _decoded(item, zipped) for key, item in value["fields"].items()})
+    stored = {key: _decoded(item, zipped) for key, item in value["fields"].items()}
+    return cls(**(ADDED[cls.__name__](stored) if cls.__name__ in ADDED else {}) | stored)
 
 
 def _storable(name: str) -> type | None:

@@ -20,6 +20,7 @@ class Pool(NamedTuple):
     Attributes:
         members: how many populations have the year, with no cell missing.
         jumps: the sum, up to each year, of the changes in the log rates that are due to membership alone.
+        unweighted: where counts are added, the pool in which each member's rates count alike.
     """
 
     years: Int[np.ndarray, " year"]
@@ -28,6 +29,7 @@ class Pool(NamedTuple):
     deaths: ByYear | None
     exposures: ByYear | None
     jumps: ByYear
+    unweighted: "Pool | None" = None
 
 
 def pooled(prepared: Prepared) -> Pool:
@@ -35,6 +37,18 @@ def pooled(prepared: Prepared) -> Pool:
 
     Where the members change, the change in the rates is measured on those that have both years.
     """
+    pool, unlinked = _linked(prepared)
+    if unlinked:
+        note(
+            f"The benchmark may jump in {runs(unlinked)}: none of its members has the period before as well."
+        )
+    if prepared.deaths is None:
+        return pool
+    return pool._replace(unweighted=_linked(prepared._replace(deaths=None, exposures=None))[0])
+
+
+def _linked(prepared: Prepared) -> tuple[Pool, list[int]]:
+    """The pool, and the years that no member links to the one before."""
     data = prepared.data
     member = data.present & ~np.isnan(prepared.log_rates).any(axis=(1, 3))
     kept = np.flatnonzero(member.any(axis=0)).tolist()
@@ -49,12 +63,8 @@ def pooled(prepared: Prepared) -> Pool:
         elif (member[:, before] != member[:, t]).any():
             change = _together(prepared, both, t)[0] - _together(prepared, both, before)[0]
             jumps[t] = log_rates[t] - log_rates[before] - change
-    if unlinked:
-        note(
-            f"The benchmark may jump in {runs(unlinked)}: none of its members has the period before as well."
-        )
     pool = Pool(data.years, member.sum(axis=0), log_rates, deaths, exposures, np.cumsum(jumps, axis=0))
-    return pool._replace(deaths=None, exposures=None) if prepared.deaths is None else pool
+    return pool._replace(deaths=None, exposures=None) if prepared.deaths is None else pool, unlinked
 
 
 def benchmark_windows(
@@ -62,7 +72,8 @@ def benchmark_windows(
 ) -> tuple[Window, Int[np.ndarray, "item year"]]:
     """The pool over each window's periods, and its number of members in each.
 
-    It is the pool as it stands at the jump-off, chain-linked backwards from there.
+    It is the pool as it stands at the jump-off, chain-linked backwards from there. The window's own
+    `benchmark` is the unweighted pool, if that is another.
     """
     present = np.asarray(windows.present)
     years = window_years(last, present.shape[-1], windows.grid.period)
@@ -75,7 +86,9 @@ def benchmark_windows(
 
     deaths = None if pool.deaths is None else cut(pool.deaths[position] * np.exp(shift))
     exposures = None if pool.exposures is None else cut(pool.exposures[position])
-    return Window(cut(pool.log_rates[position] + shift), deaths, exposures, present, windows.grid), members  # type: ignore[arg-type]
+    unweighted = None if pool.unweighted is None else benchmark_windows(pool.unweighted, windows, last)[0]
+    log_rates = cut(pool.log_rates[position] + shift)
+    return Window(log_rates, deaths, exposures, present, windows.grid, unweighted), members  # type: ignore[arg-type]
 
 
 def _together(

@@ -35,6 +35,7 @@ def fit_e0(
     years: Iterable[int] | None = None,
     method: str = "constant",
     since: int = UnitedNations.since,
+    gain_cap: float = UnitedNations.gain_cap,
     chains: int = UnitedNations.chains,
     warmup: int = UnitedNations.warmup,
     draws: int = UnitedNations.draws,
@@ -52,10 +53,12 @@ def fit_e0(
         populations, years: fit to these only. A period counts by the year in which it starts.
         method: the life table's rules, if the history is of death rates; see `life_table`.
         since: leave out the periods that start before this year.
+        gain_cap: the most that female e0 can gain in five years in the long run. The default is the UN's.
+            Where mortality is low, 1.15 has forecast better.
         warmup, draws: the iterations of each of the `chains` of NUTS.
         progress: whether to show a bar; by default, in a terminal or a notebook.
     """
-    model = UnitedNations(chains, warmup, draws, since)
+    model = UnitedNations(chains, warmup, draws, since, gain_cap)
     observed = _history(history, populations, years, method)
     with progress_bar(len(observed.sexes) * model.sampler().iterations, "Sampling", show=progress) as advance:
         posterior = sample_posterior(model, observed, seed, advance)

@@ -29,6 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, text in _SAMPLING.items():
         add(f"--{name}", type=values.positive_integer, metavar="N", help=text)
     add("--since", type=int, metavar="YEAR", help="fit no period that starts earlier (default: 1870)")
+    add(
+        "--gain-cap",
+        type=values.number,
+        metavar="YEARS",
+        help="the highest long-run gain of female e0 in five years (default: the UN's 0.653; or try 1.15)",
+    )
     add("--seed", type=int, default=0, help="of the draws and the paths (default: 0)")
     add = parser.add_argument_group("projecting").add_argument
     add("--horizon", type=int, default=30, metavar="YEARS", help="years ahead (default: 30)")
@@ -52,7 +58,8 @@ def run(args: argparse.Namespace) -> None:
     from jaxmort.analysis.forecasting.forecast import MOST_PATHS, checked_settings
     from jaxmort.readers.e0_history import on_grid, stored_history
 
-    given = {name: value for name in (*_SAMPLING, "since") if (value := getattr(args, name)) is not None}
+    names = (*_SAMPLING, "since", "gain_cap")
+    given = {name: value for name in names if (value := getattr(args, name)) is not None}
     if (history := stored_history(args.data, args.populations)) is None:
         history = options.load(args)
         period = history.period

@@ -6,7 +6,10 @@ of its rate. So that there is one coordinate an age in either case, the last par
 sum to 0), and an open group's log rate takes its place.
 """
 
+import dataclasses
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,6 +27,12 @@ from jaxmort.numerics.low_rank import leading_terms
 from jaxmort.numerics.status import Status, first_failure
 
 ByAge = Float[Array, "*rest age"]
+CHOICES = {
+    "weights": ("deaths", "equal"),
+    "trend": ("arima011", "drift"),
+    "deviation": ("arima110", "ar1-mean"),
+    "average": ("mean", "pooled"),
+}
 
 
 class Composition(Factors):
@@ -36,23 +45,37 @@ class Composition(Factors):
 
 
 class Coda(Model):
-    """clr d(x, t) = a(x) + b(x) k(t), with k a random walk with drift, each sex on its own.
+    """clr d(x, t) = a(x) + b(x) k(t), with k a drifting index, each sex on its own.
 
     b has length 1 over the parts and points towards old age, so k rises as deaths are postponed. An open
     group's log rate is regressed on the same indices.
 
     Attributes:
         common: a group, as in `LiLee`. Its term B(x) K(t) is taken out first and has the drift; k is then
-            a stationary AR(1) with a mean.
+            a deviation from it.
         shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `sparse.py`.
+        weights: in finding an index, each age counts by its share of the life table's `"deaths"`, or all
+            are `"equal"`. Then the chance of a handful of deaths, above age 100 say, can lead the index.
+        trend: the drifting index is `"arima011"`, ARIMA(0,1,1) with drift, which tells one year's chance
+            from a lasting change; or `"drift"`, a random walk with drift.
+        deviation: `"arima110"`, ARIMA(1,1,0) with no drift, which levels off near its last value; or
+            `"ar1-mean"`, a stationary AR(1), which returns to the window's mean.
+        average: the countries' group has the `"mean"` of its members' rates, or their `"pooled"` counts.
     """
 
     common: str | None = eqx.field(static=True, default=None)
     shrink: bool = eqx.field(static=True, default=True)
+    weights: str = eqx.field(static=True, default="deaths")
+    trend: str = eqx.field(static=True, default="arima011")
+    deviation: str = eqx.field(static=True, default="arima110")
+    average: str = eqx.field(static=True, default="mean")
 
     def __check_init__(self) -> None:
         if self.common is not None and self.common not in GROUPS:
             raise unknown("group", self.common, GROUPS)
+        for option, known in CHOICES.items():
+            if getattr(self, option) not in known:
+                raise unknown(option, getattr(self, option), known)
 
     @property
     def name(self) -> str:
@@ -68,38 +91,47 @@ class Coda(Model):
         if self.common is None:
             observed = _observed(window)
             steady, shrunk = sparse.steadied(window, self.shrink)
-            own = _terms(window, _observed(steady))
+            own = self._term(steady)
             labels = tuple(Index("k", sex, "drift") for sex in sexes)
             factors, shared = (own_sex(own.b[:, None]), window.as_series(own.k), labels), jnp.zeros((), int)
         else:
             group = group_of(window, self.common)
+            if self.average == "mean" and group.benchmark is not None:
+                group = group.with_log_rates(group.benchmark.log_rates)
             window = beside(window, group)
             observed = _observed(window)
             steady, shrunk = sparse.steadied(group, self.shrink)
-            _, loading, index = _terms(group, _observed(steady))
-            own = _terms(window, observed - index[:, :, None] * loading[:, None])
-            factors = common_and_own(window, group, (loading, index), (own.b, own.k), "ar1-mean")
+            _, loading, index = self._term(steady)
+            own = self._term(window, index[:, :, None] * loading[:, None])
+            factors = common_and_own(window, group, (loading, index), (own.b, own.k), self.deviation)
             shared = term_parameters(group) * len(index) / len(sexes)
         part = Composition.of(observed, own.a, *factors, widths=widths)
+        remarks = sparse.remarks(window, part, shrunk)
+        labels = tuple(k._replace(process=self.trend) if k.process == "drift" else k for k in part.labels)
         parameters = jnp.full(len(sexes), len(widths) + term_parameters(window) + shared)
         status = first_failure((~window.present[-1], Status.NO_DATA))
-        return Terms((part,), parameters, status, sparse.remarks(window, part, shrunk))
+        return Terms((dataclasses.replace(part, labels=labels),), parameters, status, remarks)
 
+    def _term(self, window: Window, offset: Cells | float = 0.0) -> Bilinear:
+        """Each sex's leading term of its coordinates less the offset."""
+        widths, observed = window.grid.widths, _observed(window)
+        shares = window.centre(jax.nn.softmax(_parts(observed, widths)))[0]
+        if self.weights == "equal":
+            shares = jnp.full_like(shares, 1 / shares.shape[-1])
 
-def replace_zeros(window: Window) -> Cells:
-    """Log rates after multiplicative replacement (Martín-Fernández and others 2003) in each year's deaths.
+        def of_one(a: ByAge, centred: Float[Array, "year age"], share: Float[Array, " part"]) -> Bilinear:
+            parts = _parts(centred, widths)
+            # The ratios are taken to the weighted mean part, or light ages would come in through the centre.
+            ratios = parts - (parts @ share)[:, None]
+            (k,), _ = leading_terms(ratios * jnp.sqrt(jnp.where(share > 0, share, 1))[None], 1)
+            unit = k * lax.rsqrt(jnp.where(k @ k > 0, k @ k, 1))
+            older = (unit @ ratios * share) @ jnp.arange(len(share), dtype=share.dtype)
+            squares = jnp.sum((unit @ parts) ** 2)
+            length = jnp.where(older < 0, -1, 1) * jnp.sqrt(jnp.where(squares > 0, squares, 1))
+            # Each coordinate is regressed on the index, so a light age is fitted as well as any.
+            return Bilinear(a, unit @ centred / length, unit * length)
 
-    A zero takes the window's stand-in, half a death below age 80, and the year's other counts shrink in
-    proportion so that the total stays, though by no more than half. Rates without counts keep
-    their stand-ins.
-    """
-    if window.deaths is None or window.exposures is None:
-        return window.log_rates
-    zero = window.deaths == 0
-    added = jnp.sum(window.exposures * jnp.exp(window.log_rates), axis=-1, where=zero, keepdims=True)
-    total = window.deaths.sum(axis=-1, keepdims=True)
-    share = jnp.minimum(added / jnp.where(total > 0, total, 1), 0.5)
-    return window.log_rates + jnp.where(zero, 0, jnp.log1p(-share))
+        return lax.map(lambda one: of_one(*one), (*window.centre(observed - offset), shares))
 
 
 def to_log_ratios(log_rates: ByAge, widths: tuple[float, ...]) -> ByAge:
@@ -135,14 +167,4 @@ def _parts(coordinates: ByAge, widths: tuple[float, ...]) -> Float[Array, "*rest
 
 
 def _observed(window: Window) -> Cells:
-    return to_log_ratios(replace_zeros(window), window.grid.widths)
-
-
-def _terms(window: Window, coordinates: Cells) -> Bilinear:
-    def of_one(a: Float[Array, " age"], centred: Float[Array, "year age"]) -> Bilinear:
-        (k,), (b,) = leading_terms(_parts(centred, window.grid.widths), 1)
-        k = jnp.where(b @ jnp.arange(len(b), dtype=b.dtype) < 0, -k, k)
-        # On a log-ratio this regression gives b itself.
-        return Bilinear(a, k @ centred / jnp.where(k @ k > 0, k @ k, 1), k)
-
-    return lax.map(lambda one: of_one(*one), window.centre(coordinates))
+    return to_log_ratios(window.log_rates, window.grid.widths)

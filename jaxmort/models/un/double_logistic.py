@@ -26,6 +26,7 @@ PRIOR_SD = (12.2311, 7.8385, 13.7835, 5.6280, 2.7677, 0.0714)
 PRIOR_SPREAD = (19.1568, 22.4103, 14.8666, 21.5181, 2.7678, 0.2650)
 """τ: the precision of the populations around the world is Gamma(shape 2, rate τ²)."""
 HIGHEST = (100.0, 100.0, 50.0, 100.0, 10.0, 0.653)
+"""The last is the UN's cap on z, the five-year gain in the long run. `Gains.cap` takes its place."""
 WORLD_LOWEST = (5.9, 36.0, 10.1, 15.5, 0.0, 0.0)
 LOWEST = (0.5, 30.9, 9.1, 14.7, 0.0, 0.0)
 HIGHEST_SUM = 86.0
@@ -39,7 +40,7 @@ _KNOT_STEP, _ROW = 0.4, 12
 class Gains(NamedTuple):
     """Observed gains and the levels that they start from, in columns that each belong to one population.
 
-    A long history takes several columns, so that it does not pad all the others.
+    A long history takes several columns, so that it does not pad all the others. `cap` is the highest z.
     """
 
     owner: Int[Any, " column"]
@@ -47,9 +48,14 @@ class Gains(NamedTuple):
     gain: Float[Any, "row column"]
     used: Bool[Any, "row column"]
     populations: Int[Any, " population"]
+    cap: Float[Any, ""]
 
 
-def pack(level: Float[np.ndarray, "population step"], gain: Float[np.ndarray, "population step"]) -> Gains:
+def pack(
+    level: Float[np.ndarray, "population step"],
+    gain: Float[np.ndarray, "population step"],
+    cap: float = HIGHEST[5],
+) -> Gains:
     """The gains that are not NaN. Shapes are rounded up, so that nearby windows share a compilation."""
     known = ~np.isnan(gain)
     counts = known.sum(axis=1)
@@ -65,6 +71,7 @@ def pack(level: Float[np.ndarray, "population step"], gain: Float[np.ndarray, "p
         np.zeros((rows, width)),
         np.zeros((rows, width), bool),
         np.arange(len(gain)),
+        np.asarray(cap, float),
     )
     packed.owner[column] = np.nonzero(known)[0]
     packed.level[row, column], packed.gain[row, column], packed.used[row, column] = (
@@ -92,7 +99,7 @@ def log_sd(at_knots: Float[Array, "knot ..."], e: Float[Array, "..."]) -> Float[
 
 
 def constrained(
-    scores: Float[Array, "6 population"], lowest: tuple[float, ...]
+    scores: Float[Array, "6 population"], lowest: tuple[float, ...], cap: Float[Array, ""]
 ) -> tuple[Float[Array, "6 population"], Float[Array, " population"]]:
     """Parameters that meet every constraint, and the log Jacobian of the map from the unbounded scores.
 
@@ -106,7 +113,7 @@ def constrained(
     three = four * rest[1]
     two = three * rest[2]
     above = [two * rest[3], two * share[3], three * share[2], four * share[1]]
-    values = jnp.stack([*above, HIGHEST[4] * share[4], HIGHEST[5] * share[5]])
+    values = jnp.stack([*above, HIGHEST[4] * share[4], cap * share[5]])
     # The Jacobian is a product of powers of the shares; log(share) - score is log(1 - share).
     of_share, of_rest = (
         jnp.array(x, scores.dtype)[:, None] for x in ((4, 1, 1, 1, 1, 1), (1, 3, 2, 1, 1, 1))
@@ -116,12 +123,11 @@ def constrained(
 
 
 def _log_prior(
-    values: Float[Array, "6 population"], mean: Array, sd: Array, lowest: tuple[float, ...]
+    values: Float[Array, "6 population"], mean: Array, sd: Array, lowest: tuple[float, ...], cap: Array
 ) -> Array:
     """Of normals that are each truncated to their bounds, summed, and up to a constant."""
-    below, above = lax.erf(
-        (jnp.array([lowest, HIGHEST], mean.dtype) - mean[None]) / (math.sqrt(2) * sd[None])
-    )
+    bounds = jnp.array([lowest, HIGHEST], mean.dtype).at[1, 5].set(cap)
+    below, above = lax.erf((bounds - mean[None]) / (math.sqrt(2) * sd[None]))
     squares = jnp.sum((values - mean[:, None]) ** 2, axis=1) / sd**2
     return -jnp.sum(squares / 2 + values.shape[1] * jnp.log(sd * (above - below)))
 
@@ -135,11 +141,11 @@ def model(gains: Gains) -> None:
         return numpyro.sample(name, dist.Normal().expand(shape).mask(False))
 
     mean, sd, tau = (jnp.array(x, gains.level.dtype) for x in (PRIOR_MEAN, PRIOR_SD, PRIOR_SPREAD))
-    world, jacobian = constrained(free("world_score", 6)[:, None], WORLD_LOWEST)
-    numpyro.factor("of_world", _log_prior(world, mean, sd, WORLD_LOWEST) + jacobian.sum())
+    world, jacobian = constrained(free("world_score", 6)[:, None], WORLD_LOWEST, gains.cap)
+    numpyro.factor("of_world", _log_prior(world, mean, sd, WORLD_LOWEST, gains.cap) + jacobian.sum())
     spread = tau * lax.rsqrt(numpyro.sample("precision", dist.Gamma(2.0).expand([6])))
-    curve, jacobian = constrained(free("score", 6, len(gains.populations)), LOWEST)
-    numpyro.factor("of_curves", _log_prior(curve, world[:, 0], spread, LOWEST) + jacobian.sum())
+    curve, jacobian = constrained(free("score", 6, len(gains.populations)), LOWEST, gains.cap)
+    numpyro.factor("of_curves", _log_prior(curve, world[:, 0], spread, LOWEST, gains.cap) + jacobian.sum())
 
     at_knots = free("log_sd", len(KNOTS))
     numpyro.factor("smoothness", -(at_knots[-1] ** 2 + jnp.sum((jnp.diff(at_knots) / _KNOT_STEP) ** 2)) / 2)

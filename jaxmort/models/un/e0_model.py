@@ -1,6 +1,7 @@
 """The UN's Bayesian model of life expectancy at birth: females by a double logistic, and males by the gap."""
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmort.checks import checked_seed, interval_ends, whole_number
-from jaxmort.messages import listing, note
+from jaxmort.messages import InputError, listing, note
 from jaxmort.models.e0_protocol import ExpectancyModel, History, Prediction, Settings
 from jaxmort.models.paths import stream_key, stream_of
 from jaxmort.models.un import double_logistic, e0_gap
@@ -83,6 +84,8 @@ class UnitedNations(ExpectancyModel):
 
     Attributes:
         since: periods that start before this year are not fitted. The UN's own history starts with 1870-75.
+        gain_cap: the most that female e0 can gain in five years in the long run. The UN's is 0.653; 1.15,
+            the pace of the record, is the other choice in its package bayesLife.
     """
 
     name: ClassVar[str] = "un"
@@ -90,10 +93,15 @@ class UnitedNations(ExpectancyModel):
     warmup: int = eqx.field(default=300, static=True)
     draws: int = eqx.field(default=1000, static=True)
     since: int = eqx.field(default=1870, static=True)
+    gain_cap: float = eqx.field(default=double_logistic.HIGHEST[5], static=True)
 
     def __check_init__(self) -> None:
         self.sampler()
         whole_number("since", self.since, 0)
+        if isinstance(self.gain_cap, bool) or not (isinstance(self.gain_cap, Real) and 0.1 <= self.gain_cap <= 5):
+            raise InputError(
+                f"gain_cap must be from 0.1 to 5 years in five, such as 1.15, not {self.gain_cap!r}."
+            )
 
     def sampler(self) -> Nuts:
         """How each of the two models is sampled."""
@@ -138,7 +146,7 @@ def sample_posterior(
 
     sampler, seeds = model.sampler(), np.random.SeedSequence(seed).generate_state(2).tolist()
     starts = double_logistic.starts(len(names), model.chains, seed)
-    gains = double_logistic.pack(female[:, :-1], gain)
+    gains = double_logistic.pack(female[:, :-1], gain, model.gain_cap)
     chains = sample(double_logistic.model, (gains,), sampler, seed=seeds[0], starts=starts, advance=advance)
     chains = chains._replace(draws={site: chains.draws[site] for site in SITES})
     distance = np.where(np.isnan(periods.values[:, 0]), np.inf, np.abs(periods.starts - _GAP_FROM))
