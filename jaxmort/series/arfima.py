@@ -25,6 +25,8 @@ from jaxmort.series.process import Process, fitted
 from jaxmort.series.search import free_angles
 
 ESTIMATORS = ("exact", "two-stage")
+# A trend has one maximum with a high AR root and one with d near 0.5. R's search in d starts near the first.
+_PERSISTENT = np.arcsin([0.8, *[0] * (2 * MAX_ORDER - 1), -0.25])
 _SHRINK = ROOT_MARGIN ** -np.arange(MAX_ORDER + 1.0)
 
 
@@ -51,7 +53,8 @@ def arfima(series: Any, *, estimator: str = "exact") -> Process:
 
     none, origin = np.int32(0), np.zeros((*series.shape[:-1], 2 * MAX_ORDER + 1), series.dtype)
     noise = fit(_exactly, none, none, origin)
-    pilot = fit(_roughly if staged else _exactly, np.int32(2), none, origin)
+    kernel, start = (_roughly, origin + _PERSISTENT) if staged else (_exactly, origin)
+    pilot = fit(kernel, np.int32(2), none, start)
     short = fit_in_chunks(estimate, _differenced(series, pilot), limits)
     p, q, angles = _start_from(pilot, short, 0.9)
     if not staged:

@@ -30,7 +30,6 @@ def approximate_errors(
     scale = jnp.where(seen, jnp.exp(-log_variances / 2) / taper, 0)
     own, unit = convolved(fractional_weights(-d, len(time)), sides) * scale[None]
     white = own - own @ unit / (unit @ unit) * unit
-    white = jnp.where(seen, white - white.sum() / seen.sum().astype(white.dtype), 0)
 
     ar, ma = polynomials.T
     counted = seen & (time >= lags)

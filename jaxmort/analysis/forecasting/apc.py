@@ -28,6 +28,7 @@ def apc(
     constraint: str = "equality",
     form: str = "moments",
     intercepts: bool = False,
+    constrained_forecast: bool = False,
     chains: int = 4,
     warmup: int = 1000,
     draws: int = 1000,
@@ -46,6 +47,8 @@ def apc(
         form: whether the regressions are for the mean and standard deviation (`"moments"`, which reproduces
             the paper's estimates) or for the location and scale (`"direct"`, as its equations are printed).
         intercepts: whether the scale and shape have intercepts too. They fit far better with them.
+        constrained_forecast: whether the effects are forecast as the constraint leaves them. By default it is
+            dropped first, as in the paper, so that `"equality"` and `"intrinsic"` forecast the same ratios.
         warmup, draws: of each chain.
         progress: whether to show a bar; by default, in a terminal or a notebook.
     """
@@ -71,14 +74,14 @@ def apc(
                 f"{name}: the likelihood rises as the errors become half-normal, so this fit is that at "
                 f'{kept}. Do not rely on its omega; use method="nuts".'
             )
-        return ApcFit(data, surface, peak, None)
+        return ApcFit(data, surface, peak, None, bool(constrained_forecast))
     starts = apc_inference.starts(jax.random.fold_in(jax.random.key(seed), 2**31), chains, peak.vector)
     arguments = (surface, peak.vector, peak.root)
     with progress_bar(sampler.iterations, f"Sampling {name}", show=progress) as advance:
         drawn = sampling.sample(
             apc_inference.posterior, arguments, sampler, seed=seed, starts=starts, advance=advance
         )
-    fit = ApcFit(data, surface, peak, drawn)
+    fit = ApcFit(data, surface, peak, drawn, bool(constrained_forecast))
     assert fit._diagnostics is not None
     fit._diagnostics.warn(
         name, "Take more draws, or give the scale and shape their intercepts with intercepts=True."

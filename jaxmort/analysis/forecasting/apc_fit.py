@@ -12,12 +12,13 @@ from jaxtyping import Int
 
 from jaxmort.checks import checked_level, interval_ends, whole_periods
 from jaxmort.data.mortality import Mortality
-from jaxmort.messages import InputError
+from jaxmort.messages import InputError, note
 from jaxmort.models.ratio.apc_inference import Peak
-from jaxmort.models.ratio.apc_surface import RatioSurface
+from jaxmort.models.ratio.apc_surface import RatioSurface, tilted
 from jaxmort.numerics.mixing import Diagnostics, diagnose
 from jaxmort.numerics.sampling import Chains, to_arviz
 from jaxmort.runtime.compiler import compiled
+from jaxmort.series.bounds import on_bounds
 from jaxmort.series.process import Process
 from jaxmort.series.selection import auto_arima
 
@@ -27,6 +28,7 @@ COLUMNS = ("term", "index", "mean", "lower", "upper", "r_hat", "ess", "divergenc
 
 _reported = compiled(lambda surface, vectors: jax.vmap(surface.reported)(vectors))
 _expected = compiled(RatioSurface.expected)
+_tilt = compiled(RatioSurface.tilt)
 _masks = compiled(lambda surface: (dict(zip(EFFECTS, surface.seen(), strict=True)), surface.free()))
 
 
@@ -38,6 +40,7 @@ class ApcFit:
     _surface: RatioSurface
     _peak: Peak
     _chains: Chains | None
+    _constrained_forecast: bool = False
 
     def summary(self) -> pd.DataFrame:
         """One row: population, method, constraint, form, intercepts, cells, parameters, loglik, r_hat, ess,
@@ -160,13 +163,16 @@ class ApcFit:
 
     @cached_property
     def _processes(self) -> Process:
-        """Of the period and the cohort effects."""
-        period, cohort = (
-            np.where(self._seen[t], x, np.nan) for t, x in zip(EFFECTS[1:], self._means[1:], strict=True)
-        )
-        return auto_arima(
-            np.stack([np.pad(period, (len(cohort) - len(period), 0), constant_values=np.nan), cohort])
-        )
+        """Of the period and the cohort effects: fitted without the constraint, and then put back under it."""
+        slope = 0.0 if self._constrained_forecast else float(_tilt(self._surface, *self._means))
+        free = tilted(*self._means, slope)[1:]  # type: ignore[call-arg]
+        period, cohort = (np.where(self._seen[t], x, np.nan) for t, x in zip(EFFECTS[1:], free, strict=True))
+        period = np.pad(period, (len(cohort) - len(period), 0), constant_values=np.nan)
+        process = jax.device_get(auto_arima(np.stack([period, cohort])))
+        for text, found in on_bounds(process).items():
+            for term in np.compress(found, EFFECTS[1:]):
+                note(f"{self.data.populations[0]}: the time series of the {term} effects {text}")
+        return dataclasses.replace(process, slope=process.slope + slope * np.array([-1, 1]))
 
     def _labels(self, steps: int = 0) -> dict[str, Int[np.ndarray, " level"]]:
         data = self.data

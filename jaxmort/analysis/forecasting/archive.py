@@ -32,6 +32,7 @@ from jaxmort.series.process import Process
 
 FORMAT, VERSION, CONTENTS = "jaxmort fit", 2, "fit.json"
 ADDED: dict[str, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    "ApcSkew": lambda stored: {"constrained_forecast": not stored["constraint"].startswith("drop-")},
     "Coda": lambda stored: (
         {"weights": "equal", "trend": "drift"}
         | ({"deviation": "ar1-mean"} if stored["common"] else {})

@@ -46,6 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="regress the mean and standard deviation (default), or the location and scale",
     )
     group.add_argument("--intercepts", action="store_true", help="give the scale and shape intercepts")
+    group.add_argument(
+        "--constrained-forecast", action="store_true", help="forecast the effects under the constraint"
+    )
     group = parser.add_argument_group("sampling")
     for name, default, what in (
         ("chains", 4, "how many"),
@@ -73,7 +76,8 @@ def run(args: argparse.Namespace) -> None:
     # Before the sampling, not after it.
     whole_periods("horizon", args.horizon, data.period, 0)
     checked_level(args.level)
-    names = ("method", "constraint", "form", "intercepts", "chains", "warmup", "draws", "seed")
+    names: tuple[str, ...] = ("method", "constraint", "form", "intercepts", "constrained_forecast")
+    names += ("chains", "warmup", "draws", "seed")
     fit = jm.apc(data, **{name: getattr(args, name) for name in names})
     tables.show(
         fit.ratios(args.horizon) if args.ratios else fit.terms(args.horizon, level=args.level), args.out

@@ -54,8 +54,8 @@ class Coda(Model):
         common: a group, as in `LiLee`. Its term B(x) K(t) is taken out first and has the drift; k is then
             a deviation from it.
         shrink: whether a fit to too few deaths is steadied by pseudo-deaths; see `sparse.py`.
-        weights: in finding an index, each age counts by its share of the life table's `"deaths"`, or all
-            are `"equal"`. Then the chance of a handful of deaths, above age 100 say, can lead the index.
+        weights: in finding the drifting index, each age counts by its share of the life table's `"deaths"`.
+            If all are `"equal"`, the chance of a handful of deaths, above age 100 say, can set the drift.
         trend: the drifting index is `"arima011"`, ARIMA(0,1,1) with drift, which tells one year's chance
             from a lasting change; or `"drift"`, a random walk with drift.
         deviation: `"arima110"`, ARIMA(1,1,0) with no drift, which levels off near its last value; or
@@ -91,7 +91,7 @@ class Coda(Model):
         if self.common is None:
             observed = _observed(window)
             steady, shrunk = sparse.steadied(window, self.shrink)
-            own = self._term(steady)
+            own = _terms(steady, _observed(steady), self.weights)
             labels = tuple(Index("k", sex, "drift") for sex in sexes)
             factors, shared = (own_sex(own.b[:, None]), window.as_series(own.k), labels), jnp.zeros((), int)
         else:
@@ -101,8 +101,8 @@ class Coda(Model):
             window = beside(window, group)
             observed = _observed(window)
             steady, shrunk = sparse.steadied(group, self.shrink)
-            _, loading, index = self._term(steady)
-            own = self._term(window, index[:, :, None] * loading[:, None])
+            _, loading, index = _terms(steady, _observed(steady), self.weights)
+            own = _terms(window, observed - index[:, :, None] * loading[:, None], "equal")
             factors = common_and_own(window, group, (loading, index), (own.b, own.k), self.deviation)
             shared = term_parameters(group) * len(index) / len(sexes)
         part = Composition.of(observed, own.a, *factors, widths=widths)
@@ -111,27 +111,6 @@ class Coda(Model):
         parameters = jnp.full(len(sexes), len(widths) + term_parameters(window) + shared)
         status = first_failure((~window.present[-1], Status.NO_DATA))
         return Terms((dataclasses.replace(part, labels=labels),), parameters, status, remarks)
-
-    def _term(self, window: Window, offset: Cells | float = 0.0) -> Bilinear:
-        """Each sex's leading term of its coordinates less the offset."""
-        widths, observed = window.grid.widths, _observed(window)
-        shares = window.centre(jax.nn.softmax(_parts(observed, widths)))[0]
-        if self.weights == "equal":
-            shares = jnp.full_like(shares, 1 / shares.shape[-1])
-
-        def of_one(a: ByAge, centred: Float[Array, "year age"], share: Float[Array, " part"]) -> Bilinear:
-            parts = _parts(centred, widths)
-            # The ratios are taken to the weighted mean part, or light ages would come in through the centre.
-            ratios = parts - (parts @ share)[:, None]
-            (k,), _ = leading_terms(ratios * jnp.sqrt(jnp.where(share > 0, share, 1))[None], 1)
-            unit = k * lax.rsqrt(jnp.where(k @ k > 0, k @ k, 1))
-            older = (unit @ ratios * share) @ jnp.arange(len(share), dtype=share.dtype)
-            squares = jnp.sum((unit @ parts) ** 2)
-            length = jnp.where(older < 0, -1, 1) * jnp.sqrt(jnp.where(squares > 0, squares, 1))
-            # Each coordinate is regressed on the index, so a light age is fitted as well as any.
-            return Bilinear(a, unit @ centred / length, unit * length)
-
-        return lax.map(lambda one: of_one(*one), (*window.centre(observed - offset), shares))
 
 
 def to_log_ratios(log_rates: ByAge, widths: tuple[float, ...]) -> ByAge:
@@ -168,3 +147,26 @@ def _parts(coordinates: ByAge, widths: tuple[float, ...]) -> Float[Array, "*rest
 
 def _observed(window: Window) -> Cells:
     return to_log_ratios(window.log_rates, window.grid.widths)
+
+
+def _terms(window: Window, coordinates: Cells, weights: str) -> Bilinear:
+    """Each sex's leading term. With weights, it is that of a weighted log-ratio analysis."""
+    widths = window.grid.widths
+    shares = window.centre(jax.nn.softmax(_parts(coordinates, widths)))[0]
+    if weights == "equal":
+        shares = jnp.full_like(shares, 1 / shares.shape[-1])
+
+    def of_one(a: ByAge, centred: Float[Array, "year age"], share: Float[Array, " part"]) -> Bilinear:
+        parts = _parts(centred, widths)
+        # The ratios are taken to the weighted mean part, or light ages would come in through the centre.
+        ratios = parts - (parts @ share)[:, None]
+        (k,), _ = leading_terms(ratios * jnp.sqrt(jnp.maximum(share, jnp.finfo(share.dtype).tiny))[None], 1)
+        unit = k * lax.rsqrt(jnp.where(k @ k > 0, k @ k, 1))
+        older = (unit @ ratios * share) @ jnp.arange(len(share), dtype=share.dtype)
+        squares = jnp.sum((unit @ parts) ** 2)
+        length = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+        length = jnp.where(older < 0, -length, length)
+        # Each coordinate is regressed on the index, so a light age is fitted as well as any.
+        return Bilinear(a, unit @ centred / length, unit * length)
+
+    return lax.map(lambda one: of_one(*one), (*window.centre(coordinates), shares))

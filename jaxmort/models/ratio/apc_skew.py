@@ -12,7 +12,14 @@ from jaxmort.checks import checked_seed, whole_number
 from jaxmort.models.functional.components import as_noise
 from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.ratio import apc_inference
-from jaxmort.models.ratio.apc_surface import FEWEST_PERIODS, RatioSurface, Variant, check_steps, with_time
+from jaxmort.models.ratio.apc_surface import (
+    FEWEST_PERIODS,
+    RatioSurface,
+    Variant,
+    check_steps,
+    tilted,
+    with_time,
+)
 from jaxmort.models.ratio.sex_ratio import SexRatio
 from jaxmort.models.terms import Factors, Index, Part, Term
 from jaxmort.models.window import Window
@@ -83,6 +90,8 @@ class ApcSkew(Model):
         constraint, form, intercepts: see `Variant`.
         draws: of each of four chains, after as many of warm-up; the effects are then posterior means. With 0
             they are those of the adjusted likelihood's peak, which is near the mean and needs no sampling.
+        constrained_forecast: whether the effects are forecast as the constraint leaves them. The paper drops
+            it first, since the split of the trend that it makes would decide the time-series models.
     """
 
     prior: Model
@@ -93,6 +102,7 @@ class ApcSkew(Model):
     intercepts: bool = eqx.field(static=True, default=False)
     draws: int = eqx.field(static=True, default=0)
     seed: int = eqx.field(static=True, default=0)
+    constrained_forecast: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         whole_number("last_age", self.last_age, 0)
@@ -145,6 +155,8 @@ class ApcSkew(Model):
             vectors = jnp.concatenate(chains.draws["vector"])
             remarks = verdict(chains.draws["vector"], chains.diverging)[1]
         profile, period, cohort = surface.expected(vectors)
+        if not self.constrained_forecast:
+            profile, period, cohort = tilted(profile, period, cohort, surface.tilt(profile, period, cohort))
 
         other, direction = ("male", 1) if self.first == "female" else ("female", -1)
         sign = jnp.asarray([direction * (sex == other) for sex in sexes], ratios.dtype)

@@ -183,6 +183,18 @@ class RatioSurface(eqx.Module):
             effects.intercept + moved[jnp.argmax(self.present), 0], age, period, cohort, *effects[4:]
         )
 
+    def tilt(self, profile: ByAge, period: Array, cohort: Array) -> Float[Array, ""]:
+        """The s that frees these effects of their constraint, by `tilted`; 0 if an effect was dropped.
+
+        Every s fits alike. This one gives the effects the least sum of squares about their means, which is
+        where equal, vague priors and no constraint would centre them, whatever solution they started from.
+        """
+        if self.variant.constraint.startswith("drop-"):
+            return jnp.zeros((), profile.dtype)
+        lines = tilted(0 * profile, 0 * period, 0 * cohort, 1)
+        null = jnp.concatenate([_centred(x, mask) for x, mask in zip(lines, self.seen(), strict=True)])
+        return -(jnp.concatenate([profile, period, cohort]) @ null) / (null @ null)
+
     def reported(self, vector: Vector) -> dict[str, Array]:
         """The terms of the tables, which are linear in the vector. `centred_intercept` is the mean of mu."""
         effects = self.identified(self.effects(jnp.where(self.free(), vector, 0)))
@@ -196,6 +208,12 @@ class RatioSurface(eqx.Module):
 def with_time(by_age: ByAge, period: Float[Array, " year"], cohort: Array) -> Float[Array, "year age"]:
     """An age profile plus the period and cohort effects."""
     return by_age[None] + period[:, None] + on_diagonals(cohort, len(by_age))
+
+
+def tilted(profile: Any, period: Any, cohort: Any, slope: Any) -> tuple[Any, Any, Any]:
+    """The same surface, with `slope` a step moved from the cohorts to the periods. The latest of both stay."""
+    x, t, c = (np.arange(len(effect), dtype=effect.dtype) for effect in (profile, period, cohort))
+    return profile - slope * x, period + slope * (t - t[-1]), cohort - slope * (c - c[-1])
 
 
 def _but_first(mask: Bool[Array, " n"]) -> Bool[Array, " n"]:

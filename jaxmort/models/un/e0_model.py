@@ -23,6 +23,7 @@ from jaxmort.runtime.compiler import compiled
 
 SITES = ("world", "spread", "sd", "curve")
 _FEWEST_GAINS, _FEW_POPULATIONS, _PATHS_FOR_A_MEDIAN, _GAP_FROM = 2, 10, 2000, 1950
+_HIGH_LEVEL = 80
 
 
 class Posterior(NamedTuple):
@@ -98,7 +99,9 @@ class UnitedNations(ExpectancyModel):
     def __check_init__(self) -> None:
         self.sampler()
         whole_number("since", self.since, 0)
-        if isinstance(self.gain_cap, bool) or not (isinstance(self.gain_cap, Real) and 0.1 <= self.gain_cap <= 5):
+        if isinstance(self.gain_cap, bool) or not (
+            isinstance(self.gain_cap, Real) and 0.1 <= self.gain_cap <= 5
+        ):
             raise InputError(
                 f"gain_cap must be from 0.1 to 5 years in five, such as 1.15, not {self.gain_cap!r}."
             )
@@ -143,6 +146,7 @@ def sample_posterior(
     if np.count_nonzero(~np.isnan(gain)) < _FEWEST_GAINS or np.isnan(np.diff(values.sum(axis=1))).all():
         return None
     _note_gains(names, periods.starts, ~np.isnan(gain), extreme)
+    _note_cap(gain[(female[:, :-1] >= _HIGH_LEVEL) & ~np.isnan(gain)], model.gain_cap)
 
     sampler, seeds = model.sampler(), np.random.SeedSequence(seed).generate_state(2).tolist()
     starts = double_logistic.starts(len(names), model.chains, seed)
@@ -179,6 +183,16 @@ def _note_gains(
         note(
             f"The model un learns the pace of gains from many populations. With {count}, its projection "
             "rests largely on the prior. Fit more together if you can, such as all of the HMD or WPP."
+        )
+
+
+def _note_cap(gains: Float[np.ndarray, " gain"], cap: float) -> None:
+    """Say if the gains at high levels are above the cap by more than their standard error."""
+    if len(gains) > 2 and gains.mean() - gains.std(ddof=1) / len(gains) ** 0.5 > cap:
+        note(
+            f"The model un holds long-run gains in female e0 to {cap:g} in five years, but from {_HIGH_LEVEL} "
+            f"on these data gained {gains.mean():.2f}. Its projections may be too low, and their intervals "
+            "miss too often. A higher gain_cap relaxes this."
         )
 
 
