@@ -1,7 +1,8 @@
 """Tables 2 and 3 and Figure 3 of Lanfiuti Baldi and Nigri (2023), beside the naive forecast.
 
-Each window of 31 years forecasts the next ten. The naive forecast carries its last year forward.
-The paper's Table 3 has its RMSE and MAE swapped; here they are put right.
+Each window of 31 years forecasts the next ten, without the constraint on the period effects, as in the paper.
+The naive forecast carries its last year forward. The paper's Table 3 has its RMSE and MAE swapped; here
+they are put right.
 """
 
 import argparse

@@ -109,12 +109,13 @@ def main(arguments: argparse.Namespace) -> None:
     theirs = jm.read_e0(folder, projected=True).set_index(KEYS)
     last = history.index.unique("year").max()
 
-    print(early := jm.fit_e0(folder, years=range(JUMP_OFF + 1), draws=2000, seed=arguments.seed))
+    options = {"seed": arguments.seed, "gain_cap": arguments.gain_cap}
+    print(early := jm.fit_e0(folder, years=range(JUMP_OFF + 1), draws=2000, **options))
     table = by_group(scores, projected(early, last - JUMP_OFF), history)
     common.show("Fitted up to 1990-95: mean absolute error of the model and of constant gains", table, 3)
     common.save(table, out, "un-e0-test")
 
-    print(fit := jm.fit_e0(folder, seed=arguments.seed))
+    print(fit := jm.fit_e0(folder, **options))
     common.show(
         "Fitted on everything", fit.terms(level=80).query("term != 'curve'").drop(columns="population"), 3
     )
@@ -134,4 +135,5 @@ def main(arguments: argparse.Namespace) -> None:
 if __name__ == "__main__":
     command_line = common.parser(__doc__, "a folder of WPP 2017 files: e0F.txt, e0Fproj.txt, mxF.txt ...")
     command_line.add_argument("--seed", type=int, default=0, help="of the sampler (default: 0)")
+    command_line.add_argument("--gain-cap", type=float, default=0.653, help="default: the UN's, 0.653")
     common.run(main, command_line)

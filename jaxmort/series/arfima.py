@@ -41,7 +41,8 @@ def arfima(series: Any, *, estimator: str = "exact") -> Process:
         estimator: with `"exact"`, all parameters then maximise the exact likelihood together, and fractional
             noise alone is kept instead if its AICc is lower. `"two-stage"` goes on as that paper and R's
             forecast package do: the mean is the sample's, d maximises Haslett and Raftery's approximate
-            likelihood, and the ARMA part is fitted to the series differenced by d.
+            likelihood, and the ARMA part is fitted to the series differenced by d. Fractional noise is kept
+            only if that fails.
     """
     if estimator not in ESTIMATORS:
         raise unknown("estimator", estimator, ESTIMATORS)
@@ -101,7 +102,13 @@ def _differenced(series: Series, pilot: Process) -> Series:
 @compiled
 def _start_from(pilot: Process, short: Process, reach: float) -> tuple[Array, Array, Array]:
     both = monic(jnp.moveaxis(jnp.stack([-short.ar, short.ma], -2), -1, 0))
-    partials = jnp.moveaxis(to_partials(both, ROOT_MARGIN), 0, -1).reshape(*pilot.fractional.shape, -1)
+    # Roots within the margin are all moved out by the least of these factors that will do.
+    factors = np.linspace(1, 1.011, 23) ** -np.arange(MAX_ORDER + 1.0)[:, None]
+    factors = factors.reshape(len(both), *[1] * (both.ndim - 1), -1).astype(both.dtype)
+    tried = to_partials(both[..., None] * factors, ROOT_MARGIN)
+    least = (jnp.abs(tried) < 1).all(0, keepdims=True).argmax(-1, keepdims=True)
+    partials = jnp.take_along_axis(tried, least, -1)[..., 0]
+    partials = jnp.moveaxis(partials, 0, -1).reshape(*pilot.fractional.shape, -1)
     sines = jnp.concatenate([partials, 2 * pilot.fractional[..., None] / MOST_MEMORY - 1], -1)
     # At a right angle the gradient vanishes, whichever way the likelihood leans. So a search starts within
     # a `reach` below 1, which also keeps its starting variance moderate.

@@ -52,7 +52,7 @@ def centred_autoregression(series: Any) -> Process:
 
 
 @compiled
-def _first_order(series: Series, constant: bool, centred: bool) -> Process:
+def _first_order(series: Series, constant: bool, mean_was_taken: bool) -> Process:
     """AR(1) needs no filter: across a gap of g steps the coefficient is phi^g."""
     first, last = ends(series)
     origin = constant * value_at(series, first)
@@ -82,7 +82,7 @@ def _first_order(series: Series, constant: bool, centred: bool) -> Process:
         jnp.where(seen, innovations, jnp.nan),
         log_determinant=log_determinant,
         coefficients=1 + constant,
-        constant_variance=(constant or centred) / information,
+        constant_variance=(constant or mean_was_taken) / information,
         exact=exact,
         order=(1, 0, 0),
         ar=leading[:MAX_ORDER] * phi,

@@ -47,6 +47,15 @@ def test_the_published_scores_are_still_those_of_the_models(countries):
     np.testing.assert_allclose(both["mae_x"], both["mae_y"], atol=1e-3)
 
 
+def test_coda_country_has_the_papers_accuracy_and_range(countries):
+    scores = jm.backtest(countries, ["lee-carter", "coda-country"], 1998, 15, jump_off="observed", paths=0)
+    errors = scores.query("sex == 'female'").groupby("model")["mae"].mean()
+    assert errors["coda-country"] < 0.37 < errors["lee-carter"]
+    table = jm.fit(countries, "sex-ratio:coda-country").forecast(37, jump_off="observed").life_expectancy()
+    ends = table.query("year == 2050")[["e_male", "gap"]].agg(["min", "max"])
+    np.testing.assert_allclose(ends, [[86.8, 2.2], [90.1, 3.5]], atol=0.3)
+
+
 def test_the_rv_coefficients_are_the_papers(countries):
     assert jm.sex_correlations(countries)["rv"].min() > 0.99
     assert 0.11 < jm.sex_correlations(countries, against="ratio")["rv"].max() < 0.12

@@ -211,7 +211,7 @@ def with_time(by_age: ByAge, period: Float[Array, " year"], cohort: Array) -> Fl
 
 
 def tilted(profile: Any, period: Any, cohort: Any, slope: Any) -> tuple[Any, Any, Any]:
-    """The same surface, with `slope` a step moved from the cohorts to the periods. The latest of both stay."""
+    """The same surface, with `slope` a step moved from cohorts to periods. The latest of both stay."""
     x, t, c = (np.arange(len(effect), dtype=effect.dtype) for effect in (profile, period, cohort))
     return profile - slope * x, period + slope * (t - t[-1]), cohort - slope * (c - c[-1])
 

@@ -190,9 +190,9 @@ def _note_cap(gains: Float[np.ndarray, " gain"], cap: float) -> None:
     """Say if the gains at high levels are above the cap by more than their standard error."""
     if len(gains) > 2 and gains.mean() - gains.std(ddof=1) / len(gains) ** 0.5 > cap:
         note(
-            f"The model un holds long-run gains in female e0 to {cap:g} in five years, but from {_HIGH_LEVEL} "
-            f"on these data gained {gains.mean():.2f}. Its projections may be too low, and their intervals "
-            "miss too often. A higher gain_cap relaxes this."
+            f"The model un holds long-run gains in female e0 to {cap:g} in five years, but from "
+            f"{_HIGH_LEVEL} on these data gained {gains.mean():.2f}. Its projections may be too low, and "
+            "their intervals miss too often. A higher gain_cap relaxes this."
         )
 
 

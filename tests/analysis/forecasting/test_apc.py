@@ -15,7 +15,7 @@ from jaxmort.analysis.forecasting.apc import apc
 from jaxmort.cli.main import main
 from jaxmort.messages import InputError, Note
 from jaxmort.models.ratio.apc_inference import posterior
-from jaxmort.models.ratio.apc_surface import CONSTRAINTS, RatioSurface, Variant
+from jaxmort.models.ratio.apc_surface import CONSTRAINTS, RatioSurface, Variant, tilted
 from jaxmort.models.registry import model
 from jaxmort.plots.apc import plot_apc_effects, plot_lexis
 
@@ -77,6 +77,33 @@ def test_forecasts_carry_the_known_cohorts_on(sampled):
         expected = cells.query(f"year == {year} and age == {age}")["expected"].item()
         assert expected == pytest.approx(value["intercept"].item() + parts)
     assert cells["observed"].isna().equals(cells["year"] > 2020)
+
+
+def test_the_forecast_does_not_depend_on_the_constraint():
+    """The periods wander and the cohorts drift, so their ARIMA models depend on which has the trend."""
+    random = np.random.default_rng(6)
+    walks = {"period": random.normal(0, 0.02, 61).cumsum(), "cohort": random.normal(0.01, 0.01, 106).cumsum()}
+    data = mortality(surface_of(TRUTH | walks) + random.normal(0, 0.01, T.shape))
+    fit = apc(data, method="ml", form="direct", intercepts=True)
+    other = dataclasses.replace(fit._surface, variant=Variant("intrinsic", "direct", True))
+
+    def ahead(surface, constrained):
+        same = dataclasses.replace(fit, _surface=surface, _constrained_forecast=constrained)
+        return same.ratios(10)["expected"].to_numpy()
+
+    np.testing.assert_allclose(ahead(other, False), fit.ratios(10)["expected"], atol=1e-5)
+    assert np.abs(ahead(other, True) - ahead(fit._surface, True)).max() > 0.01
+
+
+def test_without_a_constraint_the_effects_are_the_shortest_that_fit():
+    blocks = dummies()
+    effects = [np.random.default_rng(7).normal(size=x.shape[1]) for x in blocks]
+    cells = np.hstack(blocks) @ np.concatenate(effects)
+    free = tilted(*effects, float(jax.jit(RatioSurface.tilt)(small(), *effects)))
+    np.testing.assert_allclose(np.hstack(blocks) @ np.concatenate(free), cells)
+    # A ridge that spares the intercept, in the limit of no penalty.
+    design = np.hstack(blocks) - np.hstack(blocks).mean(axis=0)
+    np.testing.assert_allclose(np.concatenate([x - x.mean() for x in free]), np.linalg.pinv(design) @ cells)
 
 
 def test_draws_open_in_arviz(sampled):

@@ -11,6 +11,8 @@ import pytest
 import jaxmort as jm
 from jaxmort.analysis.forecasting import archive
 from jaxmort.models.factor.lee_carter import LeeCarter
+from jaxmort.models.protocol import Model
+from jaxmort.models.registry import name_of
 
 STORED = Path(__file__).parent / "stored"
 
@@ -61,12 +63,44 @@ def test_the_classes_of_format_1_keep_their_names_and_fields():
             fields = {field.name for field in dataclasses.fields(cls)}
             optional = {f.name for f in dataclasses.fields(cls) if f.default is not dataclasses.MISSING}
         assert fields - optional <= set(stored) <= fields, name
+        if issubclass(cls, Model) and fields != set(stored):
+            assert name in archive.ADDED, f"say what a {name} of format 1 had for {fields - set(stored)}"
+
+
+def test_a_fit_of_format_1_keeps_the_options_that_it_was_made_with(tmp_path):
+    # Never write this file again. The first release fitted it to the Danish sample, and made the forecast.
+    fit = jm.load_fit(STORED / "format-1-coda.fit")
+    name = "sex-ratio:coda-sex(weights=equal trend=drift deviation=ar1-mean)"
+    assert set(fit.summary()["model"]) == {name}
+    last = fit.forecast(10, paths=200).life_expectancy().iloc[-1]
+    np.testing.assert_allclose(last[["e_female", "e_male", "gap_lower"]].tolist(), [85.212797, 81.52715, 3.480798], atol=1e-5)
+    fit.save(tmp_path / "again")
+    assert jm.load_fit(tmp_path / "again").model == fit.model
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "opened"),
+    [
+        ("coda", {}, "coda(weights=equal trend=drift)"),
+        ("coda-country", {}, "coda-country(weights=equal trend=drift deviation=ar1-mean average=pooled)"),
+        ("product-ratio", {}, "product-ratio(estimator=exact)"),
+        ("product-ratio", {"stationary": "arma"}, "product-ratio(stationary=arma)"),
+        ("apc-skew:naive", {}, "apc-skew(constrained_forecast=True):naive"),
+    ],
+)
+def test_only_a_missing_option_gets_its_earlier_value(name, options, opened):
+    model = jm.model(name, **options)
+    stored = archive._encoded(model, {})
+    assert archive._decoded(stored, None) == model
+    kept = json.loads((STORED / "format-1.json").read_text())[stored["class"]]
+    stored["fields"] = {key: stored["fields"][key] for key in kept}
+    assert name_of(archive._decoded(stored, None)) == opened
 
 
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("fit.json", lambda x: x.replace(b'"version": 1', b'"version": 2'), "format 2.*Upgrade"),
+        ("fit.json", lambda x: x.replace(b'"version": 2', b'"version": 3'), "format 3.*Upgrade"),
         ("fit.json", lambda x: x.replace(b'"LeeCarter"', b'"Path"'), "'Path', which .* does not know"),
         ("fit.json", lambda x: x.replace(b'"adjust": "none"', b'"adjust": "x"'), "damaged"),
         ("fit.json", lambda x: x.replace(b'"level"', b'"lever"'), "damaged"),

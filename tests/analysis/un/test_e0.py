@@ -1,5 +1,7 @@
 """The UN's model on a synthetic world. All fits have the same shapes, so that NUTS compiles once."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,6 +78,23 @@ def test_intervals_cover_the_simulated_future(fit, world):
     assert len(table) == COUNT * 4
     for sex in ("e_female", "e_male"):
         assert 0.68 < table[f"{sex}_true"].between(table[f"{sex}_lower"], table[f"{sex}_upper"]).mean() < 0.92
+
+
+def test_gains_above_the_cap_are_noted_and_a_higher_cap_follows_them(world):
+    """Synthetic: every population gains 1 in five years, and ends between 84 and 90."""
+    steps = np.random.default_rng(1).normal(1, 0.25, (COUNT, 17))
+    female = (np.linspace(71, 77, COUNT)[:, None] + steps.cumsum(axis=1)).ravel()
+    table, options = world[0][["population", "year"]].assign(e_female=female), SHORT | {"years": range(2011)}
+
+    def covered(fit):
+        both = fit.life_expectancy(HORIZON, paths=PATHS).merge(table, on=["population", "year"])
+        return both["e_female_y"].between(both["e_female_lower"], both["e_female_upper"]).mean()
+
+    with pytest.warns(jm.Note, match=r"to 0.653 in five years, but from 80 on these data gained (0.9|1.0)"):
+        assert covered(jm.fit_e0(table, **options)) < 0.5
+    with warnings.catch_warnings(record=True, action="always") as notes:
+        assert 0.7 < covered(jm.fit_e0(table, gain_cap=1.15, **options)) < 0.9
+    assert not any("gain_cap" in str(note.message) for note in notes)
 
 
 def test_medians_and_bounds_are_quantiles_of_the_trajectories(fit):
@@ -164,6 +183,7 @@ def test_bad_requests_are_refused(fit, denmark):
         (lambda: jm.fit(denmark, "un"), "fit_e0"),
         (lambda: jm.fit_e0(denmark.select(ages=range(20, 100))), "all ages"),
         (lambda: jm.fit_e0(denmark, draws=0), "draws must be"),
+        (lambda: jm.fit_e0(denmark, gain_cap=0), "gain_cap must be"),
         (lambda: fit.life_expectancy_paths(12), "multiple of 5"),
         (lambda: fit.life_expectancy_paths(10, paths=0), "number of paths must be"),
         (lambda: fit.life_expectancy_paths(10, populations="q1"), "Unknown population"),

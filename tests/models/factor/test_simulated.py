@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import quad
 
 import jaxmort as jm
-from jaxmort.models.factor.coda import Coda, replace_zeros, to_log_rates, to_log_ratios
+from jaxmort.models.factor.coda import Coda, to_log_rates, to_log_ratios
 from jaxmort.models.factor.dynamic_gompertz import DynamicGompertz
 from jaxmort.models.factor.lee_carter import LeeCarter
 from jaxmort.models.factor.lee_carter_poisson import PoissonLeeCarter
@@ -154,12 +154,6 @@ def test_log_ratios_lead_back_to_the_rates(last_width):
     widths = (*GRID.widths[:-1], last_width)
     there_and_back = jit(lambda values: to_log_rates(to_log_ratios(values, widths), widths))
     np.testing.assert_allclose(there_and_back(LEE_CARTER), LEE_CARTER, atol=1e-12)
-
-
-def test_replacing_zeros_keeps_the_total_and_the_other_ratios():
-    deaths, exposures = np.array([[[0.0, 4, 0, 16]]]), np.full((1, 1, 4), 100.0)
-    window = Window(np.log(np.maximum(deaths, 0.5) / exposures), deaths, exposures, np.ones(1, bool), GRID)
-    np.testing.assert_allclose(np.exp(jit(replace_zeros)(window)) * exposures, [[[0.5, 3.8, 0.5, 15.2]]])
 
 
 def test_gompertz_recovers_its_curves_and_closes_the_open_group():

@@ -41,10 +41,10 @@ def test_the_female_posterior_is_the_truncated_hierarchy_times_its_jacobian():
     random = np.random.default_rng(0)
     level, gains = random.uniform(30, 88, (3, 17)), random.normal(2, 1, (3, 17))
     gains[0, 2:], gains[1, 5] = np.nan, np.nan  # The other two take two columns each.
-    evaluate = evaluator(dl.model, dl.pack(level, gains))
+    evaluate = evaluator(dl.model, dl.pack(level, gains, 1.15))
 
     def truncated(x, mean, sd, low):
-        low, high = ((np.array(bound) - mean) / sd for bound in (low, dl.HIGHEST))
+        low, high = ((np.array(bound) - mean) / sd for bound in (low, [*dl.HIGHEST[:5], 1.15]))
         return stats.truncnorm.logpdf(x, low, high, mean, sd).sum()
 
     differences = []
