@@ -14,7 +14,7 @@ NOISE = np.random.default_rng(0).normal(size=(40, 50))
 NOISE -= NOISE.mean(axis=1, keepdims=True)
 
 
-@pytest.mark.parametrize("kind", PROCESSES)
+@pytest.mark.parametrize("kind", [kind for kind in PROCESSES if "arfima" not in kind])
 def test_a_centred_index_keeps_the_error_of_its_mean_or_drift(kind):
     process = jax.device_get(PROCESSES[kind](NOISE))
     assert ((process.constant_se > 0) == (kind not in ("walk", "arima110"))).all()

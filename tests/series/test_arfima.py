@@ -1,5 +1,8 @@
+from pathlib import Path
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import toeplitz
@@ -64,3 +67,21 @@ def test_synthetic_fractional_noise_gets_the_maximum_likelihood_d(case):
         losses.append(36 * np.log(squares) + np.log(np.diag(root)).sum())
     assert_allclose(fit.fractional[pure], grid[np.argmin(losses, 0)], atol=0.002)
     assert np.median(fit.fractional[51:]) < 0.03
+
+
+def test_the_two_stage_estimator_follows_r(reference, case):
+    """arfima.csv is what `arfima` of R's forecast 9.0.2, with fracdiff 1.5.4, makes of the ratio indices."""
+    r = pd.read_csv(Path(__file__).parent / "arfima.csv")
+    series = reference[0][reference[1].stationary.to_numpy()]
+    table = np.full((71, 72), np.nan)
+    table[:45, :51], table[45:56] = series, case[0][:11]
+    fit = jax.device_get(arfima(table, estimator="two-stage"))
+    forecast = np.asarray(fit.forecast(10))
+    assert np.sum((fit.order[:45, 0] == r.p) & (fit.order[:45, 2] == r.q)) >= 40
+    assert np.sum(np.abs(fit.fractional[:45] - r.d) < 0.03) >= 36
+    assert np.sum(np.abs(forecast[:45, 9] - r.mean_h10) < 0.05 * series.std(axis=1)) >= 36
+    assert_allclose(fit.constant[:45], series.mean(axis=1), atol=1e-12)
+    assert (fit.constant_se[:45] > 0).all()
+    # Gaps, another unit, a constant, and two values.
+    assert fit.status[45:56].tolist() == [Status.OK] * 10 + [Status.NO_DATA]
+    assert_allclose(forecast[53:55], [1e3 * forecast[45], [0.7] * 10], rtol=1e-3)

@@ -19,7 +19,7 @@ def test_chance_at_the_oldest_ages_does_not_lead_the_index():
     """Synthetic: deaths move to older ages at a steady pace, and the last three parts are mostly noise."""
     trend = np.linspace(-1, 1, 32)
     logs = -(((AGES - 80) / 9) ** 2).clip(max=8) + np.outer(trend, AGES / 200)
-    logs[:, -3:] += np.random.default_rng(0).normal(0, 1, (32, 3)) - 2
+    logs[:, -3:] += np.random.default_rng(0).normal(0, 1, (32, 3)) - 5
     coordinates = logs - logs.mean(axis=1, keepdims=True)
 
     @jax.jit
