@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxmort.series.polynomials import MAX_ORDER, ROOT_MARGIN
 from jaxmort.series.process import Process
@@ -21,7 +21,7 @@ INVERTIBILITY = (
 )
 
 
-def on_bounds(process: Process) -> dict[str, Bool[ArrayLike, "*batch"]]:
+def on_bounds(process: Process) -> dict[str, Bool[Any, "*batch"]]:
     """For each bound, the end of a sentence about a series, and where it applies. NumPy's arrays stay so."""
     long = process.fractional > MOST_MEMORY - _NEAR
     return {STATIONARITY: _root_at_margin(-process.ar) | long, INVERTIBILITY: _root_at_margin(process.ma)}

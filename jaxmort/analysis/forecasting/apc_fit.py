@@ -170,7 +170,7 @@ class ApcFit:
         period = np.pad(period, (len(cohort) - len(period), 0), constant_values=np.nan)
         process = jax.device_get(auto_arima(np.stack([period, cohort])))
         for text, found in on_bounds(process).items():
-            for term in np.compress(found, EFFECTS[1:]):
+            for term in np.array(EFFECTS[1:])[found]:
                 note(f"{self.data.populations[0]}: the time series of the {term} effects {text}")
         return dataclasses.replace(process, slope=process.slope + slope * np.array([-1, 1]))
 

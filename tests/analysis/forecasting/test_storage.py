@@ -73,7 +73,9 @@ def test_a_fit_of_format_1_keeps_the_options_that_it_was_made_with(tmp_path):
     name = "sex-ratio:coda-sex(weights=equal trend=drift deviation=ar1-mean)"
     assert set(fit.summary()["model"]) == {name}
     last = fit.forecast(10, paths=200).life_expectancy().iloc[-1]
-    np.testing.assert_allclose(last[["e_female", "e_male", "gap_lower"]].tolist(), [85.212797, 81.52715, 3.480798], atol=1e-5)
+    np.testing.assert_allclose(
+        last[["e_female", "e_male", "gap_lower"]].tolist(), [85.212797, 81.52715, 3.480798], atol=1e-5
+    )
     fit.save(tmp_path / "again")
     assert jm.load_fit(tmp_path / "again").model == fit.model
 
