@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmort.checks import checked_seed, interval_ends, whole_number
-from jaxmort.messages import listing, note
+from jaxmort.messages import InputError, listing, note
 from jaxmort.models.e0_protocol import ExpectancyModel, History, Prediction, Settings
 from jaxmort.models.paths import stream_key, stream_of
 from jaxmort.models.un import double_logistic, e0_gap
@@ -23,6 +24,7 @@ from jaxmort.runtime.compiler import compiled
 
 SITES = ("world", "spread", "sd", "curve")
 _FEWEST_GAINS, _FEW_POPULATIONS, _PATHS_FOR_A_MEDIAN, _GAP_FROM = 2, 10, 2000, 1950
+_HIGH_LEVEL = 80
 
 
 class Posterior(NamedTuple):
@@ -84,6 +86,8 @@ class UnitedNations(ExpectancyModel):
 
     Attributes:
         since: periods that start before this year are not fitted. The UN's own history starts with 1870-75.
+        gain_cap: the most that female e0 can gain in five years in the long run. The UN's is 0.653; 1.15,
+            the pace of the record, is the other choice in its package bayesLife.
     """
 
     name: ClassVar[str] = "un"
@@ -91,10 +95,17 @@ class UnitedNations(ExpectancyModel):
     warmup: int = eqx.field(default=300, static=True)
     draws: int = eqx.field(default=1000, static=True)
     since: int = eqx.field(default=1870, static=True)
+    gain_cap: float = eqx.field(default=double_logistic.HIGHEST[5], static=True)
 
     def __check_init__(self) -> None:
         self.sampler()
         whole_number("since", self.since, 0)
+        if isinstance(self.gain_cap, bool) or not (
+            isinstance(self.gain_cap, Real) and 0.1 <= self.gain_cap <= 5
+        ):
+            raise InputError(
+                f"gain_cap must be from 0.1 to 5 years in five, such as 1.15, not {self.gain_cap!r}."
+            )
 
     def sampler(self) -> Nuts:
         """How each of the two models is sampled."""
@@ -136,10 +147,11 @@ def sample_posterior(
     if np.count_nonzero(~np.isnan(gain)) < _FEWEST_GAINS or np.isnan(np.diff(values.sum(axis=1))).all():
         return None
     _note_gains(names, periods.starts, ~np.isnan(gain), extreme)
+    _note_cap(gain[(female[:, :-1] >= _HIGH_LEVEL) & ~np.isnan(gain)], model.gain_cap)
 
     sampler, seeds = model.sampler(), np.random.SeedSequence(seed).generate_state(2).tolist()
     starts = double_logistic.starts(len(names), model.chains, seed)
-    gains = double_logistic.pack(female[:, :-1], gain)
+    gains = double_logistic.pack(female[:, :-1], gain, model.gain_cap)
     chains = sample(double_logistic.model, (gains,), sampler, seed=seeds[0], starts=starts, advance=advance)
     chains = chains._replace(draws={site: chains.draws[site] for site in SITES})
     distance = np.where(np.isnan(periods.values[:, 0]), np.inf, np.abs(periods.starts - _GAP_FROM))
@@ -172,6 +184,16 @@ def _note_gains(
         note(
             f"The model un learns the pace of gains from many populations. With {count}, its projection "
             "rests largely on the prior. Fit more together if you can, such as all of the HMD or WPP."
+        )
+
+
+def _note_cap(gains: Float[np.ndarray, " gain"], cap: float) -> None:
+    """Say if the gains at high levels are above the cap by more than their standard error."""
+    if len(gains) > 2 and gains.mean() - gains.std(ddof=1) / len(gains) ** 0.5 > cap:
+        note(
+            f"The model un holds long-run gains in female e0 to {cap:g} in five years, but from "
+            f"{_HIGH_LEVEL} on these data gained {gains.mean():.2f}. Its projections may be too low, and "
+            "their intervals miss too often. A higher gain_cap relaxes this."
         )
 
 
