@@ -29,7 +29,8 @@ class Window(eqx.Module):
     Attributes:
         log_rates: with a stand-in wherever the observed rate has no logarithm; see `stand_ins.py`.
         deaths, exposures: zeros included; both 0 where a cell has no weight. None for data with rates only.
-        benchmark: the group of populations, over the same periods, for a model that asks for it.
+        benchmark: the group of populations, over the same periods, for a model that asks for it. Where
+            that adds counts, its own `benchmark` has the plain mean of the members' rates.
         sparse: whether any cell below age 65 has no deaths, which rates alone no longer show.
     """
 
