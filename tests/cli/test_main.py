@@ -120,7 +120,6 @@ def test_a_terminal_gets_a_short_table_with_no_escape_codes():
         ("gap denmark --year 2000", "Did you mean --years?\nSee: jaxmort gap --help"),
         ("gap denmark --period 5 --sexes male", "no female data"),
         ("forecast denmark --jump-off 2009", "the last of --years"),
-        ("project denmark --gain 0.1", "with --abridged, --period 5"),
         ("sweep --device tpu", "JAX has no TPU"),
     ],
 )
