@@ -98,8 +98,8 @@ class Folder:
             pq.write_table(table, file, compression="none", use_dictionary=labels, write_statistics=False)
 
     def read(self, number: int, part_size: int) -> pd.DataFrame:
-        """One part, indexed by scenario number."""
-        rows = pq.ParquetFile(self._part(number)).read().to_pandas()
+        """One part, indexed by scenario number. An earlier release's may know fewer statuses."""
+        rows = pq.ParquetFile(self._part(number)).read().to_pandas().astype(self.job.labels)
         return rows.set_axis(rows.index + number * part_size)
 
     def check_shared(self) -> None:

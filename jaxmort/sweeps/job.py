@@ -35,7 +35,7 @@ class Job:
         _check_call(fn, scenarios.names)
         self.scenarios, self.choices = scenarios, scenarios.choices()
         named = {name: choice.labels for name, choice in self.choices.items() if choice.labels is not None}
-        self._labels = {name: pd.CategoricalDtype(labels) for name, labels in named.items()} | {
+        self.labels = {name: pd.CategoricalDtype(labels) for name, labels in named.items()} | {
             "status": _STATUS
         }
         example = scenarios.take(0, 1)
@@ -81,7 +81,7 @@ class Job:
         """The columns as a table indexed by scenario number, with labels for the status and named curves."""
         labelled = {
             name: pd.Categorical.from_codes(table[name], dtype=labels, validate=False)
-            for name, labels in self._labels.items()
+            for name, labels in self.labels.items()
         }
         index = pd.RangeIndex(start, start + len(table["status"]))
         return pd.DataFrame(table | labelled, index=index, copy=False)

@@ -108,6 +108,23 @@ def test_after_an_update_the_stored_rows_decide_whether_the_function_is_the_same
     pd.testing.assert_frame_equal(pd.read_parquet(run(folder, resume=True)), run())
 
 
+def test_a_folder_from_a_release_with_fewer_statuses_resumes(tmp_path):
+    def fn(a, b):
+        return {"value": a * b, "status": 2 * (a > 0.9)}
+
+    folder = run(tmp_path / "out", fn)
+    for part in folder.glob("part-*"):
+        rows = pd.read_parquet(part)
+        rows.assign(status=rows["status"].cat.remove_unused_categories()).to_parquet(part)
+    manifest = json.loads((path := folder / "_manifest.json").read_text())
+    manifest["written_by"]["source"], manifest["fingerprint"]["function"] = "older", "traced differently"
+    path.write_text(json.dumps(manifest))
+    (folder / "part-000004.parquet").unlink()
+    found = pd.read_parquet(run(folder, fn, resume=True))
+    pd.testing.assert_frame_equal(found.astype({"status": str}), run(fn=fn).astype({"status": str}))
+    assert set(found["status"]) == {"ok", "no_data"}
+
+
 @pytest.mark.parametrize(
     ("text", "message"), [('{"format_version": 99}', "Update jaxmort"), ("{", "damaged")]
 )
