@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from numbers import Real
+from statistics import NormalDist
 from typing import Any
 
 from jaxmort.messages import InputError, note
@@ -66,6 +67,11 @@ def checked_level(level: Any) -> float:
 def interval_ends(level: float) -> tuple[float, float]:
     """The shares of a distribution below the two ends of its central interval of `level` per cent."""
     return 0.5 - level / 200, 0.5 + level / 200
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors reach either end of an interval of `level` per cent."""
+    return NormalDist().inv_cdf(interval_ends(level)[1])
 
 
 def checked_seed(seed: Any) -> int:

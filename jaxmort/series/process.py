@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import field
-from statistics import NormalDist
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxmort.checks import checked_level, checked_seed, interval_ends, whole_number
+from jaxmort.checks import checked_level, checked_seed, normal_quantile, whole_number
 from jaxmort.messages import unknown
 from jaxmort.numerics.arrays import known
 from jaxmort.numerics.batching import own_axes
@@ -77,7 +76,7 @@ class Process(eqx.Module):
         self, horizon: int, level: float = 80, *, drift_uncertainty: bool = False
     ) -> tuple[Ahead, Ahead]:
         """The lower and upper bounds of the normal prediction interval; `level` is in per cent."""
-        z = NormalDist().inv_cdf(interval_ends(checked_level(level))[1])
+        z = normal_quantile(checked_level(level))
         return _bounds(*_ahead(self, horizon), np.asarray(z), np.asarray(drift_uncertainty))
 
     def simulate(

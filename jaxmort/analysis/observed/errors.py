@@ -1,7 +1,6 @@
 """Standard errors of observed life expectancies, by the delta method."""
 
 from functools import partial
-from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -10,18 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmort.analysis.observed.table_rates import SOURCES, TableRates
-from jaxmort.checks import interval_ends
 from jaxmort.data.mortality import Mortality
 from jaxmort.laws import old_age
 from jaxmort.lifetable.table import life_table
 from jaxmort.runtime.program import map_items
 
 ByAge = Float[Array, " age"]
-
-
-def normal_quantile(level: float) -> float:
-    """How many standard errors reach either end of an interval of `level` per cent."""
-    return NormalDist().inv_cdf(interval_ends(level)[1])
 
 
 def expectancy_errors(

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmort.analysis.observed.errors import expectancy_errors, normal_quantile
+from jaxmort.analysis.observed.errors import expectancy_errors
 from jaxmort.analysis.observed.table_rates import SOURCES, WIDEST_ERROR, by_cohort, either, table_rates
 from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
-from jaxmort.checks import checked_level, whole_number
+from jaxmort.checks import checked_level, normal_quantile, whole_number
 from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.data.regroup import check_starts
 from jaxmort.lifetable.table import LifeTable, abridge, dispersion, life_expectancy, life_table

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxmort.analysis.observed.errors import normal_quantile
 from jaxmort.analysis.observed.table_rates import YOUNGEST_POOLED_AGE
 from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
-from jaxmort.checks import checked_level, whole_numbers
+from jaxmort.checks import checked_level, normal_quantile, whole_numbers
 from jaxmort.data.mortality import Mortality
 from jaxmort.data.regroup import death_rates
 from jaxmort.messages import InputError, note, runs, unknown
