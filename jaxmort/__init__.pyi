@@ -7,6 +7,7 @@ from .analysis.forecasting.apc import apc as apc
 from .analysis.forecasting.apc_fit import ApcFit as ApcFit
 from .analysis.forecasting.backtest import backtest as backtest
 from .analysis.forecasting.correlation import sex_correlations as sex_correlations
+from .analysis.forecasting.counts import fit_counts as fit_counts
 from .analysis.forecasting.fit import Fit as Fit
 from .analysis.forecasting.fit import fit as fit
 from .analysis.forecasting.forecast import Forecast as Forecast
@@ -61,6 +62,7 @@ from .lifetable.table import life_expectancy as life_expectancy
 from .lifetable.table import life_table as life_table
 from .messages import InputError as InputError
 from .messages import Note as Note
+from .models.count_fit import CountFit as CountFit
 from .models.registry import model as model
 from .numerics.status import Status as Status
 from .plots.apc import plot_apc_effects as plot_apc_effects

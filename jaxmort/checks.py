@@ -1,13 +1,15 @@
 """Checks of the options that many functions share. Each returns the value in the type that is used."""
 
+import sys
 from collections.abc import Iterable
 from numbers import Real
 from statistics import NormalDist
 from typing import Any
 
-from jaxmort.messages import InputError, note
+from jaxmort.messages import InputError, note, unknown
 
 SEXES = ("female", "male", "total")
+JUMP_OFFS = ("fitted", "observed")
 LONGEST_HORIZON = 1000
 
 
@@ -72,6 +74,30 @@ def interval_ends(level: float) -> tuple[float, float]:
 def normal_quantile(level: float) -> float:
     """How many standard errors reach either end of an interval of `level` per cent."""
     return NormalDist().inv_cdf(interval_ends(level)[1])
+
+
+def is_observed(jump_off: str) -> bool:
+    """Whether the option `jump_off` asks to start from the observed rates, and not from the fitted ones."""
+    if jump_off not in JUMP_OFFS:
+        raise unknown("jump-off", jump_off, JUMP_OFFS)
+    return jump_off == "observed"
+
+
+def refuse_traced(*values: Any) -> None:
+    """Raise if a labelled function is given what only `jit`, `vmap` or `grad` can read."""
+    jax = sys.modules.get("jax")
+    if jax and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values, _is_plain)):
+        raise InputError(
+            "Labelled data and tables cannot be traced by jit, vmap or grad. Use the array form: "
+            "jaxmort.fit_counts(model, deaths, exposure, ages=ages) for fit and its forecasts, "
+            "life_table or life_expectancy for life_tables and gaps, fit_law or graduate for curves, "
+            "and gap_effects for decompose."
+        )
+
+
+def _is_plain(value: Any) -> bool:
+    """A dict whose keys JAX could not sort holds no arrays of ours."""
+    return isinstance(value, dict) and not all(isinstance(key, str) for key in value)
 
 
 def checked_seed(seed: Any) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
+from jaxmort.checks import refuse_traced
 from jaxmort.data.mortality import CELLS, Mortality
 from jaxmort.messages import InputError, listing, note, runs
 from jaxmort.numerics.status import CAUTIONS, LABELS, meaning
@@ -19,6 +20,7 @@ _ITS_DEATHS = 50
 def checked(data: Any) -> Mortality:
     """`data`, or an error if it is not a `Mortality`."""
     if not isinstance(data, Mortality):
+        refuse_traced(data)
         raise InputError(
             f"Expected a Mortality, from jaxmort.read or load_sample, not {type(data).__name__}."
         )

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 import jaxmort
-from jaxmort.checks import SEXES, whole_numbers
+from jaxmort.checks import SEXES, refuse_traced, whole_numbers
 from jaxmort.data import regroup
 from jaxmort.data.long_table import long_table, unmarked_last_width
 from jaxmort.messages import InputError, listing, note, runs, unknown
@@ -50,6 +50,7 @@ class Mortality:
     ax: Cells | None = None
 
     def __post_init__(self) -> None:
+        refuse_traced(*vars(self).values())
         for name in ("populations", "sexes"):
             labels = getattr(self, name)
             object.__setattr__(self, name, (labels,) if isinstance(labels, str) else tuple(labels))
@@ -126,6 +127,7 @@ class Mortality:
         By default each group ends where the next begins, and the last is open from age 80 up, with a note.
         `ax` may be one value an age.
         """
+        refuse_traced(deaths, exposures, attributes)
         deaths, exposures = (np.array(x, float, ndmin=4, copy=None) for x in (deaths, exposures))
         if np.ndim(ax := attributes.get("ax", 0)) and np.shape(ax) == deaths.shape[-np.ndim(ax) :]:
             attributes["ax"] = np.broadcast_to(ax, deaths.shape)

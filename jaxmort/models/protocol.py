@@ -46,6 +46,7 @@ class Needs(NamedTuple):
     both_sexes: bool = False
     benchmark: bool = False
     periods: int = 3
+    sampling: bool = False
 
 
 class Model(eqx.Module):
@@ -66,7 +67,11 @@ class Model(eqx.Module):
 
     def fit(self, windows: Window, each: Each = jax.lax.map) -> Estimate:
         """Fit a batch of windows. `each(fn, windows)` maps a function over their first axis."""
-        parts, parameters, status, remarks = each(self.terms, windows)
+        return self.estimate(each(self.terms, windows), each)
+
+    def estimate(self, terms: Terms, each: Each = jax.lax.map) -> Estimate:
+        """A batch of terms, with the time series of their indices."""
+        parts, parameters, status, remarks = terms
         processes = tuple(fit_processes(part.indices, part.labels, each) for part in parts)
         xp = (
             status.__array_namespace__()

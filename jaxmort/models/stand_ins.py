@@ -5,6 +5,7 @@ These are pure functions of arrays. Given NumPy's they compile nothing, and give
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmort.models.window import Grid
+from jaxmort.numerics.arrays import namespace
 
 Surface = Float[Any, "*batch year age"]
 ByAge = Float[Any, "*batch age"]
@@ -40,7 +42,7 @@ def positive_rates(
 
     A cell with no exposure, or whose rate is NaN, gives and takes nothing, and gets the expected rate.
     """
-    xp = _namespace(rates, exposures)
+    xp = namespace(rates, exposures)
     known, rates = ~xp.isnan(rates), xp.where(xp.isnan(rates), 0, rates)
     exposures = xp.where(known, implied_exposures(rates, grid) if exposures is None else exposures, 0)
     exposed, deaths = exposures > 0, rates * exposures
@@ -64,7 +66,7 @@ def implied_exposures(rates: ByAge, grid: Grid) -> ByAge:
 
     The oldest ages, which fewer than a quarter reach, may have one.
     """
-    xp, widths = _namespace(rates), _like(_closed_widths(grid), rates)
+    xp, widths = namespace(rates), _like(_closed_widths(grid), rates)
     hazards = rates * widths
     alive = xp.exp(hazards - xp.cumsum(hazards, axis=-1))
     lived = widths * xp.maximum(alive, 1e-6) / (1 + hazards / 2)
@@ -77,27 +79,26 @@ def to_expectancies(rates: ByAge, observed: ByAge, grid: Grid) -> ByAge:
 
     It is 0 if all of those are `NEAR` already, as in a large population. A missing rate is taken as given.
     """
-    xp, step, position = _namespace(rates, observed), 1e-3, np.arange(len(grid.ages))
+    xp, step, position = namespace(rates, observed), 1e-3, np.arange(len(grid.ages))
     observed = xp.where(xp.isnan(observed), rates, observed)
     change, miss = xp.zeros_like(rates), xp.zeros_like(rates[..., 0])
+
+    def newton(start: int, band: ByAge, target: Any, change: ByAge, _: tuple) -> tuple[ByAge, tuple]:
+        here, longer = expectancy(rates[None] * xp.exp(xp.stack([change, change - step * band])), grid, start)
+        move = step * (here - target) / xp.maximum(longer - here, 1e-12)
+        return xp.clip(change + move[..., None] * band, -MOST_SCALING, MOST_SCALING), ()
+
     for start, stop in reversed(list(pairwise(_edges(grid)))):
-        band, target = (
-            _like((position >= start) & (position < stop), rates),
-            expectancy(observed, grid, start),
-        )
-        miss = xp.maximum(miss, xp.abs(expectancy(rates, grid, start) - target))
-        for _ in range(3):  # Newton's steps.
-            here, longer = (
-                expectancy(rates * xp.exp(change - less * band), grid, start) for less in (0, step)
-            )
-            move = step * (here - target) / xp.maximum(longer - here, 1e-12)
-            change = xp.clip(change + move[..., None] * band, -MOST_SCALING, MOST_SCALING)
+        band = _like((position >= start) & (position < stop), rates)
+        own, target = expectancy(xp.stack([rates, observed]), grid, start)
+        miss = xp.maximum(miss, xp.abs(own - target))
+        change = _scan(partial(newton, start, band, target), change, (xp.arange(3),))[0]
     return xp.where(miss[..., None] > NEAR, change, 0)
 
 
 def expectancy(rates: ByAge, grid: Grid, start: int = 0) -> Float[Any, " *batch"]:
     """Life expectancy under a constant hazard, from the age group at the position `start`."""
-    xp, rates = _namespace(rates), rates[..., start:]
+    xp, rates = namespace(rates), rates[..., start:]
     is_open = _like(np.isinf(grid.widths[start:]), rates) > 0
     rates = xp.maximum(rates, 1e-15)
     hazards = rates * _like(_closed_widths(grid)[start:], rates)
@@ -111,7 +112,7 @@ def _usual_rates(deaths: Surface, exposures: Surface, grid: Grid, years: np.ndar
     A standard schedule is bent to all the years so far, which show the population's own shape, and then to
     the latest.
     """
-    xp, ago = _namespace(deaths, exposures), years[:, None] - years[None]
+    xp, ago = namespace(deaths, exposures), years[:, None] - years[None]
     half_lives, neighbours = np.array(PASSES, deaths.dtype).T
     memories = np.where(ago >= 0, 0.5 ** (np.abs(ago) / half_lives[:, None, None]), 0).astype(deaths.dtype)
 
@@ -130,7 +131,7 @@ def _smooth_ratio(deaths: ByAge, expected: ByAge, neighbours: Any) -> ByAge:
     Each tie is inversely proportional to the deaths expected beside it, so that every z rests on about
     `neighbours` of them. A trace of a death in each cell keeps z positive.
     """
-    xp = _namespace(deaths, expected)
+    xp = namespace(deaths, expected)
     deaths, expected = (xp.moveaxis(x + 1e-3, -1, 0).copy() for x in (deaths, expected))
     zero = xp.zeros_like(expected[0])
     ties = xp.concatenate([neighbours**2 / 8 / (expected[1:] + expected[:-1]), zero[None]])
@@ -175,12 +176,8 @@ def _like(by_age: np.ndarray, cells: Any) -> np.ndarray:
     return by_age.astype(cells.dtype).reshape(*[1] * (cells.ndim - 1), -1)
 
 
-def _namespace(*arrays: Any) -> Any:
-    return jax.numpy if any(isinstance(x, jax.Array) for x in arrays) else np
-
-
 def _scan(step: Callable[[Any, tuple], tuple[Any, tuple]], carried: Any, rows: tuple) -> tuple:
-    if _namespace(*rows) is not np:
+    if namespace(*rows) is not np:
         return jax.lax.scan(step, carried, rows)
     results = []
     for row in zip(*rows, strict=True):

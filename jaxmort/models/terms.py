@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -10,18 +11,25 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 BySex = Float[Array, "sex age"]
+Parameters = dict[str, Float[Array, "*item row position"]]
 
 
 class Index(NamedTuple):
     """A time index's name (`k`, `K`, `peak` ...), its sex or `both`, and the key of its `PROCESSES` entry.
 
     `loading` names its age profile in tables: by default `b` for `k`, `B2` for `K2`, `b_peak` for `peak`.
+    A `given` profile is the model's own, and not estimated.
     """
 
     name: str
     sex: str
     process: str
     loading: str = ""
+    given: bool = False
+
+    def profile(self) -> str:
+        """The name of its age profile."""
+        return self.loading or {"k": "b", "K": "B"}.get(self.name[0], "b_" + self.name[0]) + self.name[1:]
 
 
 class Term(NamedTuple):
@@ -79,6 +87,17 @@ class Part(eqx.Module):
     def named(self, sexes: tuple[str, ...]) -> list[Term]:
         """The terms to show in a table. It is called on NumPy arrays."""
         return [Term(i.name, i.sex, "year", k) for i, k in zip(self.labels, self.indices, strict=True)]
+
+    def parameters(self) -> Parameters:
+        """The estimated terms by name, with a row for each sex that has its own. A missing index is 0."""
+        return _stacked([i.name for i in self.labels], jnp.nan_to_num(self.indices))
+
+    def with_parameters(self, parameters: Parameters) -> "Part":
+        """The part with other values of its `parameters`. What is missing or 0 by its structure stays so."""
+        indices = jnp.stack(_unstacked([i.name for i in self.labels], parameters))
+        return eqx.tree_at(
+            lambda part: part.indices, self, jnp.where(jnp.isnan(self.indices), jnp.nan, indices)
+        )
 
 
 class Factors(Part):
@@ -144,11 +163,39 @@ class Factors(Part):
 
         terms = by_age(self.level_name, self.level)
         for label, loadings in zip(self.labels, self.loadings, strict=True):
-            default = {"k": "b", "K": "B"}.get(label.name[0], "b_" + label.name[0]) + label.name[1:]
-            profiles = by_age(label.loading or default, loadings)
+            profiles = by_age(label.profile(), loadings)
             shared = label.sex == "both" and len(profiles) > 1 and (loadings == loadings[0]).all()
             terms += [profiles[0]._replace(sex="both")] if shared else profiles
         return terms + super().named(sexes)
+
+    def parameters(self) -> Parameters:
+        free = [j for j, label in enumerate(self.labels) if not label.given]
+        profiles = _stacked([self.labels[j].profile() for j in free], [self._profiles()[j] for j in free])
+        return ({self.level_name: self.level} if self.level_name else {}) | profiles | super().parameters()
+
+    def with_parameters(self, parameters: Parameters) -> "Factors":
+        free = [j for j, label in enumerate(self.labels) if not label.given]
+        profiles = _unstacked([self.labels[j].profile() for j in free], parameters)
+        # An index acts on a sex through its profile, or its negative, or not at all.
+        acts, loadings = jnp.sign(self.loadings) * jnp.sign(self._profiles())[:, None], list(self.loadings)
+        for j, profile in zip(free, profiles, strict=True):
+            loadings[j] = acts[j] * profile[None]
+        level = jnp.where(self.level == 0, 0, parameters[self.level_name]) if self.level_name else self.level
+        indices = super().with_parameters(parameters).indices
+        part = dataclasses.replace(self, level=level, loadings=jnp.stack(loadings), indices=indices)
+        return dataclasses.replace(part, miss=self.miss + self._at_jump_off() - part._at_jump_off())
+
+    def _profiles(self) -> Float[Array, "index age"]:
+        return jnp.where(self.loadings[:, -1] != 0, self.loadings[:, -1], self.loadings[:, 0])
+
+    def _at_jump_off(self) -> BySex:
+        return self.level + jnp.sum(self.loadings * self.indices[:, -1, None, None], axis=0)
+
+
+class WithoutLevel(Factors):
+    """Factors whose indices alone give the fitted values."""
+
+    level_name = ""
 
 
 def own_sex(loadings: Float[Array, "sex term age"]) -> Float[Array, "index sex age"]:
@@ -156,3 +203,12 @@ def own_sex(loadings: Float[Array, "sex term age"]) -> Float[Array, "index sex a
     sexes, _, ages = loadings.shape
     spread = loadings[:, :, None] * jnp.eye(sexes, dtype=loadings.dtype)[:, None, :, None]
     return spread.reshape(-1, sexes, ages)
+
+
+def _stacked(names: list[str], rows: Iterable[Array]) -> Parameters:
+    pairs = list(zip(names, rows, strict=True))
+    return {name: jnp.stack([row for own, row in pairs if own == name]) for name in dict.fromkeys(names)}
+
+
+def _unstacked(names: list[str], parameters: Parameters) -> list[Array]:
+    return [parameters[name][names[:j].count(name)] for j, name in enumerate(names)]

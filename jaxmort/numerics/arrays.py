@@ -31,6 +31,30 @@ def known(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of these is JAX's, and otherwise NumPy, which compiles nothing."""
+    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(arrays)) else np
+
+
+def for_some(wanted: Any, fn: Callable[..., Any], *rows: Any, otherwise: Any) -> Any:
+    """`fn` of the `wanted` rows, which it gets on one first axis, and `otherwise` in the rest.
+
+    NumPy computes only those. JAX computes all or none, so `fn` must have a finite gradient in any row.
+    """
+    if namespace(wanted, rows, otherwise) is np:
+        result = np.array(otherwise)
+        if wanted.any():
+            result[wanted] = fn(*jax.tree.map(lambda x: x[wanted], rows))
+        return result
+
+    def of_all() -> Array:
+        found = fn(*jax.tree.map(lambda x: jnp.reshape(x, (-1, *x.shape[wanted.ndim :])), rows))
+        chosen = jnp.expand_dims(wanted, tuple(range(wanted.ndim, otherwise.ndim)))
+        return jnp.where(chosen, found.reshape(otherwise.shape), otherwise)
+
+    return lax.cond(wanted.any(), of_all, lambda: jnp.asarray(otherwise))
+
+
 def refuse(value: Any, bad: Callable[[np.ndarray], Any], rule: str) -> None:
     """Raise an `InputError` that states `rule` if the values are known and any of them is `bad`."""
     values = known(value)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmort.numerics.arrays import inner
 
 MAX_EVALUATIONS = 200
-_LONGEST_STEP = 0.4
+_LONGEST_STEP, _MOST_REFINEMENTS = 0.4, 20
 
 Vector = Float[Array, "parameter *lane"]
 
@@ -22,6 +22,7 @@ class Descent(NamedTuple):
     inverse: Float[Array, "parameter parameter *lane"]
     step: Vector
     evaluations: Int[Array, "*lane"]
+    refinements: Int[Array, "*lane"]
 
     @property
     def promise(self) -> Float[Array, "*lane"]:
@@ -32,19 +33,28 @@ class Descent(NamedTuple):
         """Whether no gain worth having is left, on the scale of a log-likelihood."""
         return ~(self.promise > max(1e-8, 100 * float(jnp.finfo(self.loss.dtype).eps)))
 
+    def settled(self) -> Bool[Array, "*lane"]:
+        """Whether the point has its last digits too, without which it is no smooth function of the data."""
+        exact = ~(self.promise > (1e6 * float(jnp.finfo(self.loss.dtype).eps)) ** 2)
+        return self.converged() & (exact | (self.refinements >= _MOST_REFINEMENTS))
+
 
 def start_descent(point: Vector, information: Float[Array, "*lane"]) -> Descent:
     """The state before the first evaluation, if each parameter carries about this much information."""
     identity = jnp.eye(len(point), dtype=point.dtype).reshape(len(point), len(point), *[1] * information.ndim)
     zero, loss = jnp.zeros_like(point), jnp.full_like(information, jnp.inf)
-    return Descent(point, loss, zero, identity / information, zero, jnp.zeros(information.shape, jnp.int32))
+    none = jnp.zeros(information.shape, jnp.int32)
+    return Descent(point, loss, zero, identity / information, zero, none, none)
 
 
 def descend(
     now: Descent, loss: Float[Array, "*lane"], gradient: Vector
 ) -> tuple[Descent, Bool[Array, "*lane"]]:
     """The state after an evaluation at `point + step`, and whether that point was accepted."""
-    accepted = (loss <= now.loss - 1e-4 * now.promise) & jnp.isfinite(loss + inner(gradient, gradient))
+    # The last steps gain less than the loss's rounding, and only the gradient can guide them.
+    accepted = (loss <= now.loss - 1e-4 * now.promise + 1e-11 * now.converged()) & jnp.isfinite(
+        loss + inner(gradient, gradient)
+    )
     change = gradient - now.gradient
     curvature = inner(now.step, change)
     learns = accepted & (curvature > 0)
@@ -67,4 +77,5 @@ def descend(
         inverse,
         jnp.where(accepted, onward, shorter),
         now.evaluations + 1,
+        now.refinements + now.converged(),
     ), accepted

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmort.numerics.linalg import positive_inverse
+
 
 def leading_terms(
     matrix: Float[Array, "year age"], count: int
@@ -75,9 +77,20 @@ def _first_vector(gram: Float[Array, "n n"]) -> Float[Array, " n"]:
 
 @_leading_vectors.defjvp
 def _leading_vectors_jvp(count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    if count == 1:
+        return _first_vector_jvp(primals[0], tangents[0])
     # JAX's own rule divides by the gaps between all eigenvalues, of which padding makes many zero.
     values, vectors = _descending(primals[0])
     leading = vectors[:, :count] * _significant(values, count)[None]
     gaps = values[None, :count] - values[:, None]
     inverse = jnp.where(gaps == 0, 0, 1 / jnp.where(gaps == 0, 1, gaps))
     return leading, vectors @ (inverse * (vectors.T @ tangents[0] @ leading))
+
+
+def _first_vector_jvp(gram: Float[Array, "n n"], change: Float[Array, "n n"]) -> tuple[Array, Array]:
+    """(value - G) dv = dG v across v. With v's own direction filled in, that matrix is positive definite."""
+    vector = _leading_vectors(gram, 1)
+    value = jnp.sum(vector * (gram @ vector))
+    shifted = value * (jnp.eye(len(gram), dtype=gram.dtype) + vector @ vector.T) - gram
+    push = change @ vector
+    return vector, jnp.nan_to_num(positive_inverse(shifted)) @ (push - vector @ (vector.T @ push))

@@ -1,6 +1,7 @@
 """Minimising a loss of a few parameters, by Newton steps or with Optax. Differentiated implicitly."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -56,6 +57,40 @@ def minimise(
 
     x, done = lax.custom_root(stationarity, lax.stop_gradient(start), solve, solve_linear, has_aux=True)
     return x, done > 0
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def at_minimum(
+    gradient: Callable[[Vector, Any], Vector], x: Vector, free: Bool[Array, "..."], data: Any
+) -> Vector:
+    """`x`, a minimum that another search has found, with its derivative in `data`.
+
+    That follows from `gradient(x, data) = 0` in the `free` parameters, and costs nothing until then.
+    Further axes of `x` hold independent problems. A point that is no strict minimum is held fixed.
+    """
+    return x
+
+
+@at_minimum.defjvp
+def _at_minimum_jvp(
+    gradient: Callable[[Vector, Any], Vector], primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    _, free, data = primals
+    x, size = at_minimum(gradient, *primals), len(free)
+
+    def column(unit: Vector) -> Vector:
+        along = jnp.broadcast_to(jnp.expand_dims(unit, tuple(range(1, x.ndim))), x.shape)
+        return jax.jvp(lambda x: gradient(x, data), (x,), (along,))[1].reshape(size, -1)
+
+    def inverse(hessian: Matrix, free: Bool[Array, " parameter"]) -> Matrix:
+        hessian = restrict(hessian, free)
+        # Where the loss is flat to the fourth order, as at a unit root, rounding can make it curve downwards.
+        found = positive_inverse(hessian + jnp.diag(jnp.abs(jnp.diag(hessian)) * 1e-12 + 1e-9))
+        return jnp.where(free[:, None] & free[None] & jnp.isfinite(found).all(), found, 0)
+
+    inverses = jax.vmap(inverse, -1)(jax.vmap(column)(jnp.eye(size, dtype=x.dtype)), free.reshape(size, -1))
+    push = jnp.where(free, jax.jvp(partial(gradient, x), (data,), (tangents[2],))[1], 0)
+    return x, -jnp.einsum("lij,jl->il", inverses, push.reshape(size, -1)).reshape(x.shape)
 
 
 def _newton(problem: Problem, start: Vector, max_steps: Any) -> tuple[Vector, Bool[Array, ""]]:

@@ -1,6 +1,7 @@
 """Stationary long-memory models, by the exact likelihood of the observed values (Sowell 1992)."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmort.messages import unknown
 from jaxmort.numerics.descent import MAX_EVALUATIONS, Descent, descend, start_descent
 from jaxmort.numerics.linalg import swept
+from jaxmort.numerics.minimise import at_minimum
 from jaxmort.runtime.blocks import each
 from jaxmort.runtime.compiler import compiled
-from jaxmort.series.batched_fit import Kernel, fit_in_chunks
+from jaxmort.series.batched_fit import Kernel, fit_in_chunks, searched
 from jaxmort.series.bounds import MOST_MEMORY
 from jaxmort.series.estimate import estimate, request
 from jaxmort.series.haslett_raftery import approximate_errors
@@ -49,14 +51,15 @@ def arfima(series: Any, *, estimator: str = "exact") -> Process:
     series, staged = as_series(series), estimator == "two-stage"
     limits = request((MAX_ORDER, 0, MAX_ORDER), False, series.dtype, stepwise=True, corrected=True)
 
-    def fit(kernel: Kernel, p: Any, q: Any, angles: Any, held: bool = False) -> Process:
-        return fit_in_chunks(kernel, series, _Start(p, q, angles, limits.epsilon, held), times=72)
+    def fit(kernel: Kernel, p: Any, q: Any, angles: Any, held: bool = False, of: Series = series) -> Process:
+        return fit_in_chunks(kernel, of, _Start(p, q, angles, limits.epsilon, held), times=72)
 
     none, origin = np.int32(0), np.zeros((*series.shape[:-1], 2 * MAX_ORDER + 1), series.dtype)
     noise = fit(_exactly, none, none, origin)
     kernel, start = (_roughly, origin + _PERSISTENT) if staged else (_exactly, origin)
-    pilot = fit(kernel, np.int32(2), none, start)
-    short = fit_in_chunks(estimate, _differenced(series, pilot), limits)
+    fixed = lax.stop_gradient(series)  # These two give only the orders and a start.
+    pilot = fit(kernel, np.int32(2), none, start, of=fixed)
+    short = fit_in_chunks(estimate, _differenced(fixed, pilot), limits)
     p, q, angles = _start_from(pilot, short, 0.9)
     if not staged:
         return _better(noise, fit(_exactly, p, q, angles), True)
@@ -88,7 +91,8 @@ class _Solution(NamedTuple):
     weights: Float[Array, "2 time"]
 
 
-Evaluate = Callable[[Array, Array, _Start], tuple[Array, Array, _Solution]]
+Evaluate = Callable[[Array, Array, _Start, Array | None], tuple[Array, Array, _Solution]]
+"""Its last argument may say where the values end, which is quicker but cannot be differentiated."""
 
 
 @compiled
@@ -112,7 +116,9 @@ def _start_from(pilot: Process, short: Process, reach: float) -> tuple[Array, Ar
     sines = jnp.concatenate([partials, 2 * pilot.fractional[..., None] / MOST_MEMORY - 1], -1)
     # At a right angle the gradient vanishes, whichever way the likelihood leans. So a search starts within
     # a `reach` below 1, which also keeps its starting variance moderate.
-    return short.order[..., 0], short.order[..., 2], jnp.arcsin(jnp.nan_to_num(sines).clip(-reach, reach))
+    sines = jnp.nan_to_num(sines)
+    sines = jnp.where(jnp.abs(sines) < reach, sines, lax.stop_gradient(sines.clip(-reach, reach)))
+    return short.order[..., 0], short.order[..., 2], jnp.arcsin(sines)
 
 
 @compiled
@@ -123,30 +129,33 @@ def _better(noise: Process, full: Process, by_score: bool) -> Process:
     )
 
 
-def _exactly(series: Float[Array, "item time"], start: _Start, used: Int[Array, ""]) -> Process:
+def _exactly(series: Float[Array, "item time"], start: _Start, used: Int[Array, ""] | None) -> Process:
     return _estimate(_evaluate, series, start, used)
 
 
-def _roughly(series: Float[Array, "item time"], start: _Start, used: Int[Array, ""]) -> Process:
+def _roughly(series: Float[Array, "item time"], start: _Start, used: Int[Array, ""] | None) -> Process:
     """Only the coefficients and the mean of this process are of use."""
     return _estimate(_approximate, series, start, used)
 
 
 def _estimate(
-    evaluate: Evaluate, series: Float[Array, "item time"], start: _Start, used: Int[Array, ""]
+    evaluate: Evaluate, series: Float[Array, "item time"], start: _Start, used: Int[Array, ""] | None
 ) -> Process:
     first, last = ends(series)
     origin = value_at(series, first)
     origin += jnp.nanmean(series - origin[:, None], -1)
     spread = jnp.nanmax(jnp.abs(series - origin[:, None]), -1)
     exact = spread <= 4 * start.epsilon * jnp.abs(origin)
-    scale = jnp.where(exact, 1, spread)
+    scale = lax.stop_gradient(jnp.where(exact, 1, spread))  # No result depends on it.
     values = (advanced(series, first) - origin[:, None]) / scale[:, None]
     free = jnp.pad(free_angles(jnp.stack([start.p, start.q])).T, ((0, 0), (0, 1)), constant_values=True)
     start = start._replace(angles=start.angles.astype(series.dtype) * free)
 
     # On a CPU one series at a time: its matrix fills the vector lanes, and it waits for no other.
-    best, converged = each(lambda one: _maximise(evaluate, *one), (values, start, free), used)
+    search = partial(each, lambda one: _maximise(evaluate, *one))
+    angles, best, converged = searched(search, (values, start, free), used)
+    if used is None:
+        best = each(lambda one: _following(evaluate, *one), (values, start, free, angles))
     innovations = jnp.where(jnp.isnan(values), jnp.nan, scale[:, None] * best.innovations)
     innovations = jnp.where(exact[:, None], 0 * values, innovations)
     best = jax.tree.map(lambda x: jnp.where(exact.reshape(-1, *[1] * (x.ndim - 1)), 0, x), best)
@@ -174,22 +183,38 @@ def _estimate(
 
 def _maximise(
     evaluate: Evaluate, values: Float[Array, " time"], start: _Start, free: Bool[Array, " 11"]
-) -> tuple[_Solution, Bool[Array, ""]]:
+) -> tuple[Float[Array, " 11"], _Solution, Bool[Array, ""]]:
+    length = ends(values)[1] + 1
+
     def step(carry: tuple[Descent, _Solution]) -> tuple[Descent, _Solution]:
         now, kept = carry
-        loss, gradient, solution = evaluate(values, now.point + now.step, start)
+        loss, gradient, solution = evaluate(values, now.point + now.step, start, length)
         now, accepted = descend(now, loss, jnp.where(free & ~start.held, gradient, 0))
         taken = accepted | (now.evaluations == 1)
         return now, jax.tree.map(lambda new, old: jnp.where(taken, new, old), solution, kept)
 
     def going(carry: tuple[Descent, _Solution]) -> Bool[Array, ""]:
         count = carry[0].evaluations
-        return (count == 0) | (~carry[0].converged() & (count < MAX_EVALUATIONS))
+        return (count == 0) | (~carry[0].settled() & (count < MAX_EVALUATIONS))
 
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, values, start.angles, start)[2])
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, values, start.angles, start, length)[2])
     begun = start_descent(start.angles, (~jnp.isnan(values)).sum().astype(values.dtype) / 2)
     end, solution = lax.while_loop(going, step, (begun, empty))
-    return solution, end.converged()
+    return end.point, solution, end.converged()
+
+
+def _following(
+    evaluate: Evaluate, values: Float[Array, " time"], start: _Start, free: Bool[Array, " 11"], angles: Array
+) -> _Solution:
+    """The solution at the angles that were found, as a function of the values that can be differentiated."""
+    # A constant has no likelihood, and must pass on no NaN.
+    values = jnp.where(jnp.nansum(values**2) > 0.5, values, lax.stop_gradient(values))
+
+    def gradient(angles: Array, data: tuple[Array, _Start]) -> Array:
+        return evaluate(data[0], angles, data[1], None)[1]
+
+    moving = at_minimum(gradient, angles, free & ~start.held, (values, start))
+    return evaluate(values, jnp.where(start.held & free, start.angles, moving), start, None)[2]
 
 
 def _model(angles: Float[Array, " 11"]) -> tuple[Float[Array, ""], Float[Array, "6 2"]]:
@@ -201,7 +226,7 @@ def _model(angles: Float[Array, " 11"]) -> tuple[Float[Array, ""], Float[Array, 
 
 @jax.jit
 def _approximate(
-    values: Float[Array, " time"], angles: Float[Array, " 11"], start: _Start
+    values: Float[Array, " time"], angles: Float[Array, " 11"], start: _Start, length: Array | None
 ) -> tuple[Array, Array, _Solution]:
     """Haslett and Raftery's concentrated loss and its gradient."""
 
@@ -218,7 +243,7 @@ def _approximate(
 
 @jax.jit
 def _evaluate(
-    values: Float[Array, " time"], angles: Float[Array, " 11"], start: _Start
+    values: Float[Array, " time"], angles: Float[Array, " 11"], start: _Start, length: Array | None
 ) -> tuple[Array, Array, _Solution]:
     """The concentrated loss and its gradient. A missing value gets a row of the identity."""
     seen, time = ~jnp.isnan(values), np.arange(len(values))
@@ -231,7 +256,7 @@ def _evaluate(
 
     matrix, to_angles, model = jax.vjp(covariance, angles, has_aux=True)
     sides = jnp.stack([jnp.where(seen, values, 0), seen.astype(values.dtype)])
-    table, turns = swept(jnp.hstack([matrix, sides.T]), ends(values)[1] + 1)
+    table, turns = swept(jnp.hstack([matrix, sides.T]), length)
     inverse, solved, variances = table[:, :-2], table[:, -2:].T, turns[0]
     own, unit = turns[1:] * lax.rsqrt(variances)
     mean = jnp.where(start.held, 0, own @ unit / (unit @ unit))

@@ -17,7 +17,8 @@ from jaxmort.series.observed import Series
 from jaxmort.series.process import Process
 
 # A kernel takes series (item, time), options for each item, and the number of items that are not padding.
-Kernel = Callable[[Array, Any, Array], Process]
+# Under a caller's trace that number is None, and the kernel may be differentiated.
+Kernel = Callable[[Array, Any, Array | None], Process]
 
 _LANES = Lanes(512, QUICK)
 
@@ -48,7 +49,15 @@ def fit_in_chunks(kernel: Kernel, series: Series, options: Any, *, times: int = 
     return jax.tree.map(restore, process)
 
 
-def in_one_batch(fn: Callable[..., Any]) -> Callable[..., Any]:
+def searched(search: Callable[[Any, Array], Any], items: Any, used: Array | None) -> Any:
+    """A kernel's `search(items, used)`, which has no derivative. Every first axis counts items."""
+    if used is not None:
+        return search(items, used)
+    whole = _in_one_batch(lambda items: search(items, jnp.int32(len(jax.tree.leaves(items)[0]))))
+    return whole(jax.lax.stop_gradient(items))
+
+
+def _in_one_batch(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn` of arrays whose first axis counts items, which `vmap` lengthens instead of adding an axis."""
     folded = custom_vmap(fn)
 
@@ -67,7 +76,7 @@ def in_one_batch(fn: Callable[..., Any]) -> Callable[..., Any]:
 
 @cache
 def _traceable(kernel: Kernel) -> Callable[[Array, Any], Process]:
-    return compiled(in_one_batch(lambda rows, options: kernel(rows, options, jnp.int32(len(rows)))))
+    return compiled(lambda rows, options: kernel(rows, options, None))
 
 
 def _on_devices(kernel: Kernel, rows: np.ndarray, options: Any, multiple: int) -> Process:

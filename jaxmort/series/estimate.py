@@ -1,17 +1,20 @@
 """From series to fitted ARIMA processes: the differences, the scaling, the search and the final filter."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmort.series.batched_fit import searched
 from jaxmort.series.kalman import Sample, concentrated, filtered, system
 from jaxmort.series.observed import advanced, ends, links, value_at
 from jaxmort.series.polynomials import MAX_ORDER, padded
 from jaxmort.series.process import Process, fitted
-from jaxmort.series.search import Choice, Task, search
+from jaxmort.series.search import Choice, Task, following, search
 
 # The 5% point of the level test (Kwiatkowski, Phillips, Schmidt and Shin 1992, table 1).
 KPSS_CRITICAL = 0.463
@@ -52,10 +55,11 @@ def kpss(series: Rows) -> Float[Array, " item"]:
     return (seen * jnp.cumsum(centred, -1) ** 2).sum(-1) / (count * (centred * weighted).sum(-1))
 
 
-def estimate(series: Rows, asked: Request, used: Int[Array, ""]) -> Process:
+def estimate(series: Rows, asked: Request, used: Int[Array, ""] | None) -> Process:
     """Fit the first `used` series."""
-    plan = prepare(series, asked)
-    return finish(series, plan, search(plan.sample, plan.task, used))
+    plan, turned = prepare(series, asked), partial(jax.tree.map, jnp.transpose)
+    found = searched(lambda x, used: turned(search(*turned(x), used)), turned((plan.sample, plan.task)), used)
+    return finish(series, plan, following(turned(found), plan.sample, plan.task))
 
 
 class Plan(NamedTuple):
@@ -90,6 +94,7 @@ def prepare(series: Rows, asked: Request) -> Plan:
     offset, spread = jnp.where(d == 0, mean, drift), jnp.where(d == 0, level_spread, change_spread)
     exact = (spread <= noise) & (constant | (d == 2) | (jnp.abs(offset) <= noise))
     scale = jnp.where(spread > noise, spread, jnp.where(offset == 0, 1, jnp.abs(offset)))
+    offset, scale = jax.lax.stop_gradient((offset, scale))  # No result depends on them.
     start, origin = first + (d > 0), jnp.where(d > 0, origin, 0)
     regressor = jnp.where(d[:, None] == 0, 1, np.arange(1, series.shape[-1] + 1)).astype(series.dtype)
     values = (advanced(series, start) - origin[:, None] - offset[:, None] * regressor) / scale[:, None]

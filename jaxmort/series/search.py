@@ -16,12 +16,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmort.numerics.descent import MAX_EVALUATIONS, Descent, descend, start_descent
+from jaxmort.numerics.minimise import at_minimum
 from jaxmort.runtime.plan import on_gpu
-from jaxmort.series.kalman import Angles, Sample, loss_and_gradient
+from jaxmort.series.kalman import Angles, Sample, concentrated, filtered, loss_and_gradient, system
 from jaxmort.series.polynomials import MAX_ORDER, ROOT_MARGIN, to_partials
 from jaxmort.series.process import criteria
 
 LANES = 32
+_EDGE = math.asin((1 - 1e-6) / ROOT_MARGIN)
 # Rows are p, q and the constant. The search opens with these models, then tries the best one's neighbours.
 _OPENING = np.array([[2, 0, 1, 0, 0], [2, 0, 0, 1, 0], [1, 1, 1, 1, 0]], np.int32)
 _MOVES = np.array(
@@ -107,6 +109,25 @@ def search(sample: Sample, task: Task, used: Int[Array, ""]) -> Choice:
     return lax.while_loop(lambda carry: (carry[0].item < used).any(), step, start)[2]
 
 
+def following(choice: Choice, sample: Sample, task: Task) -> Choice:
+    """The choice, with angles whose derivative in the values is the maximum's. The order stays as it is."""
+    at_edge = _is_held(choice.model, task) & (jnp.abs(choice.angles) > _EDGE - 1e-12)
+    free = free_angles(choice.model) & ~at_edge & jnp.isfinite(choice.score)
+    # A series with no likelihood, such as a constant, must pass on no NaN.
+    sample = sample._replace(values=jnp.where(free.any(0), sample.values, lax.stop_gradient(sample.values)))
+    return choice._replace(angles=at_minimum(_gradient, choice.angles, free, (sample, choice.model[2] > 0)))
+
+
+def _gradient(angles: Angles, data: tuple[Sample, Bool[Array, " lane"]]) -> Angles:
+    """That of `loss_and_gradient`, in a form that can be differentiated again."""
+
+    def loss(angles: Angles) -> Float[Array, ""]:
+        end, _ = filtered(system(angles, data[0].differences)[0], data[0])
+        return concentrated(end.sums, *data)[0].sum()
+
+    return jax.grad(loss)(angles)
+
+
 def _evaluate(lanes: _Lanes, sample: Sample, task: Task) -> tuple[_Lanes, Bool[Array, " lane"]]:
     """One step of every lane's descent. Those that end with it are scored."""
     trial = lanes.descent.point + lanes.descent.step
@@ -118,10 +139,11 @@ def _evaluate(lanes: _Lanes, sample: Sample, task: Task) -> tuple[_Lanes, Bool[A
     score = jnp.where(task.corrected, aicc, aic)
     # A model far behind the best needs no last digits.
     hopeless = task.stepwise & accepted & (descent.promise < 1e-4 * (score - lanes.best.score))
-    ended = descent.converged() | hopeless | (descent.evaluations >= MAX_EVALUATIONS)
+    hopeless |= descent.converged() & (score > lanes.best.score - 1e-9)
+    ended = descent.settled() | hopeless | (descent.evaluations >= MAX_EVALUATIONS)
     allowed = ~task.stepwise | (jnp.abs(to_partials(polynomials, ROOT_MARGIN)) < 1).all((0, 1))
     choice = Choice(lanes.model, descent.point, score, descent.converged())
-    best = _where(ended & allowed & (score < lanes.best.score), choice, lanes.best)
+    best = _where(ended & allowed & ~hopeless & (score < lanes.best.score), choice, lanes.best)
     tried = lanes.tried | (np.arange(len(lanes.tried))[:, None] == _code(lanes.model))
     return _Lanes(lanes.item, lanes.fits + ended, tried, lanes.model, descent, polynomials, best), ended
 
@@ -144,8 +166,11 @@ def _next_fit(lanes: _Lanes, task: Task) -> tuple[Int[Array, "3 lane"], Angles, 
 
 def _held(angles: Angles, model: Int[Array, "3 lane"], task: Task) -> Angles:
     """In a search, AR(1) stops at the margin. Passing over it could leave only white noise for a trend."""
-    edge = math.asin((1 - 1e-6) / ROOT_MARGIN)
-    return jnp.where(task.stepwise & (model[0] == 1) & (model[1] == 0), angles.clip(-edge, edge), angles)
+    return jnp.where(_is_held(model, task), angles.clip(-_EDGE, _EDGE), angles)
+
+
+def _is_held(model: Int[Array, "3 lane"], task: Task) -> Bool[Array, " lane"]:
+    return task.stepwise & (model[0] == 1) & (model[1] == 0)
 
 
 def _code(model: Array) -> Array:

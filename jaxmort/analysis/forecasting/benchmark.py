@@ -1,8 +1,8 @@
-"""The group of populations that a country-coherent model follows."""
+"""The group of populations that a country-coherent model follows. For NumPy's arrays or JAX's."""
 
-from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -10,6 +10,7 @@ from jaxmort.analysis.forecasting.preparation import Prepared, window_years
 from jaxmort.messages import note, runs
 from jaxmort.models import stand_ins
 from jaxmort.models.window import Window
+from jaxmort.numerics.arrays import for_some, known, namespace
 
 ByYear = Float[np.ndarray, "year sex age"]
 
@@ -38,32 +39,35 @@ def pooled(prepared: Prepared) -> Pool:
     Where the members change, the change in the rates is measured on those that have both years.
     """
     pool, unlinked = _linked(prepared)
-    if unlinked:
-        note(
-            f"The benchmark may jump in {runs(unlinked)}: none of its members has the period before as well."
-        )
+    if known(unlinked) is not None and unlinked.any():
+        years = runs(pool.years[unlinked])
+        note(f"The benchmark may jump in {years}: none of its members has the period before as well.")
     if prepared.deaths is None:
         return pool
     return pool._replace(unweighted=_linked(prepared._replace(deaths=None, exposures=None))[0])
 
 
-def _linked(prepared: Prepared) -> tuple[Pool, list[int]]:
+def _linked(prepared: Prepared) -> tuple[Pool, Bool[Any, " year"]]:
     """The pool, and the years that no member links to the one before."""
-    data = prepared.data
-    member = data.present & ~np.isnan(prepared.log_rates).any(axis=(1, 3))
-    kept = np.flatnonzero(member.any(axis=0)).tolist()
-    log_rates = np.zeros((len(data.years), len(data.sexes), len(data.ages)))
-    deaths, exposures, jumps, unlinked = *(np.zeros_like(log_rates) for _ in range(3)), []
-    for t in kept:
-        log_rates[t], deaths[t], exposures[t] = _together(prepared, member[:, t], t)
-    for before, t in pairwise(kept):
-        both = member[:, before] & member[:, t]
-        if not both.any():
-            unlinked.append(data.years[t])
-        elif (member[:, before] != member[:, t]).any():
-            change = _together(prepared, both, t)[0] - _together(prepared, both, before)[0]
-            jumps[t] = log_rates[t] - log_rates[before] - change
-    pool = Pool(data.years, member.sum(axis=0), log_rates, deaths, exposures, np.cumsum(jumps, axis=0))
+    data, xp = prepared.data, namespace(prepared.log_rates)
+    member = data.present & ~xp.isnan(prepared.log_rates).any(axis=(1, 3))
+    rates = xp.exp(xp.where(member[:, None, :, None], prepared.log_rates, 0))
+    cells = rates, prepared.deaths, prepared.exposures
+    log_rates, deaths, exposures = _together(data.ages, member.T, *cells)
+    kept, time = member.any(axis=0), np.arange(len(data.years))
+    before = xp.where((time[None] < time[:, None]) & kept[None], time[None], -1).max(axis=1)
+    both = member & member[:, before] & (before >= 0)
+
+    def jump(members: Bool[Any, "year population"], *years: Int[Any, " year"]) -> ByYear:
+        def of_the_others(t: Any) -> ByYear:
+            return log_rates[t] - _together(data.ages, members, *jax.tree.map(lambda x: x[:, :, t], cells))[0]
+
+        return of_the_others(years[0]) - of_the_others(years[1])
+
+    changed = both.any(axis=0) & (member != member[:, before]).any(axis=0)
+    jumps = for_some(changed, jump, both.T, time, before, otherwise=xp.zeros_like(log_rates))
+    unlinked = kept & (before >= 0) & ~both.any(axis=0)
+    pool = Pool(data.years, member.sum(axis=0), log_rates, deaths, exposures, xp.cumsum(jumps, axis=0))
     return pool._replace(deaths=None, exposures=None) if prepared.deaths is None else pool, unlinked
 
 
@@ -75,16 +79,16 @@ def benchmark_windows(
     It is the pool as it stands at the jump-off, chain-linked backwards from there. The window's own
     `benchmark` is the unweighted pool, if that is another.
     """
-    present = np.asarray(windows.present)
+    xp, present = namespace(pool.log_rates, windows.present), windows.present
     years = window_years(last, present.shape[-1], windows.grid.period)
     position = np.searchsorted(pool.years, years).clip(max=len(pool.years) - 1)
-    members = np.where(present & (pool.years[position] == years), pool.members[position], 0)
+    members = xp.where(present & (pool.years[position] == years), pool.members[position], 0)
     shift = pool.jumps[position[:, -1:]] - pool.jumps[position]
 
     def cut(cells: Float[np.ndarray, "item year sex age"]) -> Float[np.ndarray, "item sex year age"]:
-        return np.where(members[..., None, None] > 0, cells, 0).swapaxes(1, 2)
+        return xp.where(members[..., None, None] > 0, cells, 0).swapaxes(1, 2)
 
-    deaths = None if pool.deaths is None else cut(pool.deaths[position] * np.exp(shift))
+    deaths = None if pool.deaths is None else cut(pool.deaths[position] * xp.exp(shift))
     exposures = None if pool.exposures is None else cut(pool.exposures[position])
     unweighted = None if pool.unweighted is None else benchmark_windows(pool.unweighted, windows, last)[0]
     log_rates = cut(pool.log_rates[position] + shift)
@@ -92,15 +96,19 @@ def benchmark_windows(
 
 
 def _together(
-    prepared: Prepared, members: Bool[np.ndarray, " population"], year: int
-) -> tuple[Float[np.ndarray, "sex age"], ...]:
-    """The log rates, deaths and exposures of these members in one year."""
-    rates = np.exp(prepared.log_rates[members, :, year])
-    mean = rates.mean(axis=0)
-    if prepared.deaths is None or prepared.exposures is None:
-        return np.log(mean), np.zeros_like(mean), np.zeros_like(mean)
-    deaths, exposures = (x[members, :, year].sum(axis=0) for x in (prepared.deaths, prepared.exposures))
+    ages: Any, members: Bool[Any, "year population"], rates: Any, deaths: Any, exposures: Any
+) -> tuple[ByYear, ByYear, ByYear]:
+    """The log rates, deaths and exposures of each year's members, from cells by population."""
+    xp, count = namespace(rates), members.sum(axis=1)[:, None, None]
+
+    def total(cells: Any) -> ByYear:
+        return xp.einsum("tp,pstx->tsx", members.astype(cells.dtype), cells)
+
+    mean = xp.where(count > 0, total(rates) / xp.maximum(count, 1), 1)
+    if deaths is None:
+        return xp.log(mean), xp.zeros_like(mean), xp.zeros_like(mean)
+    dead, exposed = total(deaths), total(exposures)
     # Where even the pool has an empty cell, the members' stand-ins serve, and they keep its deaths.
-    empty = stand_ins.in_band_with((deaths == 0) & (exposures > 0), prepared.data.ages)
-    counted = np.where(empty, np.sum(rates * prepared.exposures[members, :, year], axis=0), deaths)
-    return np.log(np.divide(counted, exposures, out=mean, where=exposures > 0)), deaths, exposures
+    empty = stand_ins.in_band_with((dead == 0) & (exposed > 0), ages)
+    counted = xp.where(empty, total(rates * exposures), dead)
+    return xp.log(xp.where(exposed > 0, counted / xp.where(exposed > 0, exposed, 1), mean)), dead, exposed

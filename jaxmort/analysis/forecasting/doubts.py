@@ -10,6 +10,7 @@ from jaxmort.analysis.forecasting.measure import Measure
 from jaxmort.analysis.forecasting.preparation import grid_of
 from jaxmort.data.mortality import Mortality
 from jaxmort.models.stand_ins import expectancy, implied_exposures
+from jaxmort.numerics.arrays import namespace
 
 Doubts = dict[str, Bool[np.ndarray, " item"]]
 Values = Float[np.ndarray, "item series step ..."]
@@ -44,13 +45,13 @@ def of_windows(
     """Whether the deaths are too few. Without counts, only the years with a rate of 0 can show that."""
     inside = (data.years >= first[:, None]) & (data.years <= last[:, None])
     if data.deaths is not None:
-        deaths = np.nansum(data.deaths, axis=-1)
+        deaths = namespace(data.deaths).nansum(data.deaths, axis=-1)
     else:
         rates = np.nan_to_num(data.rates)
         deaths = np.sum(rates * implied_exposures(rates, grid_of(data)), axis=-1)
         deaths = np.where((data.rates == 0).any(axis=-1), deaths, np.inf)
     used = (inside & data.present[populations])[:, None]
-    few = np.sum(used & (deaths[populations] < FEWEST_DEATHS), axis=-1)
+    few = (used & (deaths[populations] < FEWEST_DEATHS)).sum(axis=-1)
     return {TOO_FEW: (2 * few > used.sum(axis=-1)).any(axis=1)}
 
 

@@ -57,6 +57,16 @@ def specified(model: Any) -> Model | ExpectancyModel:
     return model
 
 
+def of_rates(model: Any) -> Model:
+    """A model of death rates, from itself or its name."""
+    if not isinstance(chosen := specified(model), Model):
+        raise InputError(
+            f"The model {registry.name_of(chosen)} has no death rates to fit: it serves in back-tests. For the "
+            "UN's projection of life expectancy, call jaxmort.fit_e0 or run `jaxmort e0`."
+        )
+    return chosen
+
+
 def rows_of(tree: Tree, rows: Any) -> Tree:
     """These items of every array."""
     return jax.tree.map(lambda x: x[rows], tree)

@@ -17,11 +17,11 @@ from jaxmort.analysis.forecasting.estimation import (
     Source,
     note_gaps,
     note_stand_ins,
+    of_rates,
     period_data,
     rows_of,
     sentences,
     sexes_for,
-    specified,
 )
 from jaxmort.analysis.forecasting.forecast import Forecast, checked_settings
 from jaxmort.analysis.forecasting.preparation import window_years
@@ -52,12 +52,7 @@ def fit(
             95 if the data have groups above age 100, and otherwise None.
         benchmark: the group that a country-coherent model follows; by default, the data's populations.
     """
-    chosen = specified(model)
-    if not isinstance(chosen, Model):
-        raise InputError(
-            f"The model {name_of(chosen)} has no death rates to fit: it serves in back-tests. For the UN's "
-            "projection of life expectancy, call jaxmort.fit_e0 or run `jaxmort e0`."
-        )
+    chosen = of_rates(model)
     data = sexes_for(chosen, period_data(data))
     source = Source(data, smooth_from, benchmark)
     source.check(chosen)

@@ -14,7 +14,7 @@ from jaxmort.analysis.forecasting.measure import Measure, series_names
 from jaxmort.analysis.forecasting.preparation import grid_of
 from jaxmort.analysis.forecasting.simulation import Simulation
 from jaxmort.analysis.results import note_truncation, with_status
-from jaxmort.checks import checked_level, checked_seed, whole_number, whole_periods
+from jaxmort.checks import JUMP_OFFS, checked_level, checked_seed, is_observed, whole_number, whole_periods
 from jaxmort.data.long_table import width_column
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, listing, note, unknown
@@ -25,7 +25,6 @@ from jaxmort.numerics.status import LABELS
 from jaxmort.runtime.memory import check_memory
 from jaxmort.series.process import ERRORS
 
-JUMP_OFFS = ("fitted", "observed")
 MOST_PATHS = 10**9
 
 
@@ -199,11 +198,10 @@ def checked_settings(
 ) -> Settings:
     """The options of a forecast, checked. The horizon is in years."""
     steps, level = whole_periods("horizon", horizon, period), checked_level(level)
-    if jump_off not in JUMP_OFFS:
-        raise unknown("jump-off", jump_off, JUMP_OFFS)
+    observed = is_observed(jump_off)
     if errors not in ERRORS:
         raise unknown("kind of errors", errors, ERRORS)
     paths = whole_number("The number of paths", paths, 0, MOST_PATHS)
     if 0 < paths * (100 - level) < 200:
         note(f"{paths} paths are too few for {level:g}% intervals, which will be too narrow.")
-    return Settings(steps, jump_off == "observed", paths, level, checked_seed(seed), errors, bool(drift))
+    return Settings(steps, observed, paths, level, checked_seed(seed), errors, bool(drift))

@@ -1,21 +1,26 @@
-"""From data to the windows that models fit. A window holds nothing from after its jump-off."""
+"""From data to the windows that models fit. A window holds nothing from after its jump-off.
 
-import warnings
-from typing import NamedTuple
+`prepare` and `whole_windows` take NumPy's arrays, and then compile next to nothing, or traced ones.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmort.analysis.observed.table_rates import table_rates
+from jaxmort.analysis.observed.table_rates import closed
 from jaxmort.checks import whole_number
 from jaxmort.data.mortality import Cells, Mortality
+from jaxmort.data.unchecked import Unchecked
 from jaxmort.laws import old_age
 from jaxmort.laws.fit import fit_one
 from jaxmort.laws.parametric import Kannisto
-from jaxmort.messages import Note, runs
+from jaxmort.messages import runs
 from jaxmort.models import stand_ins
 from jaxmort.models.window import Grid, Window
+from jaxmort.numerics.arrays import for_some, namespace
 from jaxmort.numerics.status import Status
 from jaxmort.runtime.program import map_items
 
@@ -51,7 +56,7 @@ def prepare(data: Mortality, smooth_from: int | str | None = "auto") -> Prepared
         smooth_from = SMOOTHED_FROM if data.ages[-1] > OLDEST_UNSMOOTHED and data.ages[0] <= 85 else None
     elif smooth_from is not None:
         smooth_from = whole_number("smooth_from, an age,", smooth_from, old_age.FIRST_AGE)
-    present = data.present[:, None, :, None]
+    xp, present = namespace(data.rates), data.present[:, None, :, None]
     lacking, missing = ~(data.rates > 0) & present, _missing(data)
     smoothed = data.ages >= (smooth_from or np.inf)
     elderly = data.ages >= old_age.FIRST_AGE
@@ -59,18 +64,23 @@ def prepare(data: Mortality, smooth_from: int | str | None = "auto") -> Prepared
     curves = _kannisto(data, old.any(axis=-1))
     old &= curves > 0
     # Where the old are too few for a curve, their missing rates are taken to be those of nobody.
-    missing &= ~(elderly & (elderly & ~np.isnan(data.rates)).any(axis=-1, keepdims=True))
-    rates = np.where(old, np.nan, data.rates)
-    if (rows := (lacking & ~old & ~missing).any(axis=(2, 3))).any():
-        exposures = None if data.exposures is None else np.nan_to_num(data.exposures[rows])
-        rates[rows] = stand_ins.positive_rates(rates[rows], exposures, grid_of(data), data.years)
-    rates = np.where(old, curves, np.where(missing | ~present, np.nan, rates))
-    prepared = Prepared(data, np.log(rates), None, None, (old | lacking) & ~np.isnan(rates), old)
+    missing &= ~(elderly & (elderly & ~xp.isnan(data.rates)).any(axis=-1, keepdims=True))
+
+    def positive(rates: Cells, exposures: Cells | None) -> Cells:
+        exposures = None if exposures is None else xp.nan_to_num(exposures)
+        return stand_ins.positive_rates(rates, exposures, grid_of(data), data.years)
+
+    rates, rows = xp.where(old, np.nan, data.rates), (lacking & ~old & ~missing).any(axis=(2, 3))
+    rates = for_some(rows, positive, rates, data.exposures, otherwise=rates)
+    rates = xp.where(old, curves, xp.where(missing | ~present, np.nan, rates))
+    prepared = Prepared(data, xp.log(rates), None, None, (old | lacking) & ~xp.isnan(rates), old)
     if data.deaths is None or data.exposures is None:
         return prepared
-    deaths, exposures = (np.where(np.isnan(data.rates), 0, cells) for cells in (data.deaths, data.exposures))
-    exposures = np.where(old & smoothed & (deaths > 0), np.maximum(exposures, 1), exposures)
-    return prepared._replace(deaths=np.where(old & smoothed, rates * exposures, deaths), exposures=exposures)
+    deaths, exposures = (xp.where(xp.isnan(data.rates), 0, cells) for cells in (data.deaths, data.exposures))
+    if smoothed.any():
+        exposures = xp.where(old & smoothed & (deaths > 0), xp.maximum(exposures, 1), exposures)
+        deaths = xp.where(old & smoothed, curves * exposures, deaths)
+    return prepared._replace(deaths=deaths, exposures=exposures)
 
 
 def windows(
@@ -83,9 +93,7 @@ def windows(
 ) -> tuple[Window, Int[np.ndarray, " item"]]:
     """A window for each population's position, first year and jump-off year, and the status of each.
 
-    They have room for `length` periods, by default the longest one's. A window that lacks its jump-off, or
-    has a cell with no stand-in, is NO_DATA. If a window has an empty cell, its jump-off is scaled to the life
-    table's life expectancy, which stand-ins and smoothing move when deaths are few.
+    They have room for `length` periods, by default the longest one's.
     """
     data = prepared.data
     length = max(length or 0, int((last - first).max()) // data.period + 1)
@@ -97,25 +105,49 @@ def windows(
     def cut(cells: Cells) -> Float[np.ndarray, "item sex year age"]:
         return np.where(present[:, None, :, None], cells[rows, :, position].swapaxes(1, 2).copy(), 0)
 
-    log_rates, deaths, exposures = jax.tree.map(
-        cut, (prepared.log_rates, prepared.deaths, prepared.exposures)
+    cells = jax.tree.map(cut, (prepared.log_rates, prepared.deaths, prepared.exposures))
+    empty = np.any(~(data.rates > 0)[rows, :, position] & present[..., None, None], (1, 2))
+    return _finished(data, (populations, position[:, -1]), Window(*cells, present, grid_of(data)), empty)
+
+
+def whole_windows(prepared: Prepared) -> tuple[Window, Int[Any, " population"]]:
+    """As `windows`, for each population over all the years, which follow each other."""
+    data, xp = prepared.data, namespace(prepared.log_rates)
+    present, count = data.present[:, None, :, None], len(data.populations)
+    log_rates, empty = (
+        xp.where(present, prepared.log_rates, 0),
+        (~(data.rates > 0) & present).any(axis=(1, 2)),
     )
-    missing = np.isnan(log_rates)
-    status = np.where(missing.any(axis=(1, 2, 3)) | ~present[:, -1], Status.NO_DATA, Status.OK)
-    grid, empty = (
-        grid_of(data),
-        np.any(~(data.rates > 0)[rows, :, position] & present[..., None, None], (1, 2)),
-    )
-    if (wanted := empty.any(axis=1) & (status == Status.OK)).any():
-        with warnings.catch_warnings(action="ignore", category=Note):
-            jump_offs = data.select(years=np.unique(last[wanted]))
-            observed = table_rates(jump_offs).rates
-        observed = observed[populations[wanted], :, np.searchsorted(jump_offs.years, last[wanted])]
-        log_rates[wanted, :, -1] += stand_ins.to_expectancies(
-            np.exp(log_rates[wanted, :, -1]), observed, grid
-        )
-    sparse = empty[:, data.ages < stand_ins.BANDS[0]].any(axis=1)
-    return Window(np.where(missing, 0, log_rates), deaths, exposures, present, grid, sparse=sparse), status  # type: ignore[arg-type]
+    window = Window(log_rates, prepared.deaths, prepared.exposures, data.present, grid_of(data))  # type: ignore[arg-type]
+    return _finished(data, (np.arange(count), np.full(count, len(data.years) - 1)), window, empty)
+
+
+def _finished(
+    data: Mortality, jump_offs: tuple[Any, Any], window: Window, empty: Bool[Any, "item age"]
+) -> tuple[Window, Int[Any, " item"]]:
+    """A window that lacks its jump-off, or has a cell with no stand-in, is NO_DATA.
+
+    If a window has an `empty` cell, its jump-off is scaled to the life table's life expectancy, which
+    stand-ins and smoothing move when deaths are few. `jump_offs` are positions of a population and a year.
+    """
+    xp = namespace(window.log_rates)
+    missing = xp.isnan(window.log_rates)
+    status = xp.where(missing.any(axis=(1, 2, 3)) | ~window.present[:, -1], Status.NO_DATA, Status.OK)
+
+    def scaled(log_rates: Float[Any, "item sex age"], cells: dict[str, Any]) -> Float[Any, "item sex age"]:
+        year = Unchecked(**(vars(data) | cells))
+        observed = closed(year, year.rates)[0][:, :, 0]
+        return log_rates + stand_ins.to_expectancies(xp.exp(log_rates), observed, window.grid)
+
+    log_rates = xp.where(missing, 0, window.log_rates)
+    cells = {name: getattr(data, name) for name in ("rates", "deaths", "exposures")}
+    cells = jax.tree.map(lambda x: x[jump_offs[0], :, jump_offs[1], None], cells)
+    last = log_rates[:, :, -1]
+    last = for_some(empty.any(axis=1) & (status == Status.OK), scaled, last, cells, otherwise=last)
+    log_rates = xp.concatenate([log_rates[:, :, :-1], last[:, :, None]], axis=2)
+    return replace(
+        window, log_rates=log_rates, sparse=(empty & (data.ages < stand_ins.BANDS[0])).any(axis=1)
+    ), status
 
 
 def grid_of(data: Mortality) -> Grid:
@@ -130,32 +162,36 @@ def window_years(last: Int[np.ndarray, " item"], length: int, period: int) -> In
 
 def _missing(data: Mortality) -> Bool[np.ndarray, "population sex year age"]:
     """A cell that is known to hold nobody is not missing, unless its sex has nobody at all in that year."""
+    xp = namespace(data.rates)
     if data.deaths is None or data.exposures is None:
-        return np.isnan(data.rates)
+        return xp.isnan(data.rates)
     nobody = (data.exposures == 0) & ~(data.deaths > 0) & ~(data.rates > 0)
-    return np.where(nobody, ~(data.exposures > 0).any(axis=-1, keepdims=True), np.isnan(data.rates))
+    return xp.where(nobody, ~(data.exposures > 0).any(axis=-1, keepdims=True), xp.isnan(data.rates))
 
 
-def _kannisto(data: Mortality, wanted: Bool[np.ndarray, "population sex year"]) -> Cells:
-    """The curves of the wanted years, fitted to the closed groups from age 80; NaN where there is none.
+def _kannisto(data: Mortality, wanted: Bool[Any, "population sex year"]) -> Cells:
+    """The curves of the wanted years, fitted to the closed groups from age 80; 0 where there is none.
 
     As in the life tables, none falls with age, or the last survivors of a small population would live on.
     """
-    curves = np.full(data.rates.shape, np.nan)
-    old = data.ages >= old_age.FIRST_AGE
-    closed = np.isfinite(data.widths[old])
-    if not wanted.any() or closed.sum() < 2:
-        return curves
-    x = data.ages[old] + np.where(closed, data.widths[old], data.widths[old][-2]) / 2
-    observed = np.where(closed, (data.rates if data.deaths is None else data.deaths)[wanted][:, old], np.nan)
-    exposures = None if data.exposures is None else data.exposures[wanted][:, old]
-    ages = np.broadcast_to(x, observed.shape)
-    fitted = np.full((len(observed), len(old)), np.nan)
-    fitted[:, old] = map_items(
-        lambda x, d, e: fit_one(Kannisto, x, d, e, rising=True).schedule.hazard(x), ages, observed, exposures
-    )
-    curves[wanted] = fitted
-    return curves
+    xp, first = namespace(data.rates), int(np.searchsorted(data.ages, old_age.FIRST_AGE))
+    widths, none = data.widths[first:], xp.zeros_like(data.rates)
+    if (is_closed := np.isfinite(widths)).sum() < 2:
+        return none
+    x = data.ages[first:] + np.where(is_closed, widths, widths[-2]) / 2
+
+    def fitted(observed: Cells, exposures: Cells | None) -> Cells:
+        observed = xp.where(is_closed, observed, np.nan)
+        items = xp.broadcast_to(x.astype(observed.dtype), observed.shape), observed, exposures
+        curves = map_items(_curve, *items) if xp is np else jax.vmap(_curve)(*items)
+        return xp.pad(xp.nan_to_num(curves), ((0, 0), (first, 0)))
+
+    cells = data.rates if data.deaths is None else data.deaths, data.exposures
+    return for_some(wanted, fitted, *jax.tree.map(lambda x: x[..., first:], cells), otherwise=none)
+
+
+def _curve(x: Float[Any, " age"], observed: Float[Any, " age"], exposures: Any) -> Float[Any, " age"]:
+    return fit_one(Kannisto, x, observed, exposures, rising=True).schedule.hazard(x)
 
 
 def missing_cells(prepared: Prepared, population: int, first: int, last: int) -> list[str]:

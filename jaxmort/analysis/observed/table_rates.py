@@ -11,6 +11,7 @@ from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.laws import old_age
 from jaxmort.lifetable.separation import METHODS
 from jaxmort.messages import InputError, note, unknown
+from jaxmort.numerics.arrays import namespace
 from jaxmort.numerics.status import Status
 from jaxmort.runtime.program import map_items
 
@@ -44,7 +45,15 @@ def table_rates(data: Mortality, method: str = "constant") -> TableRates:
     rates, source = data.rates.copy(), np.zeros(data.rates.shape, np.int8)
     if method == "hmd" and not data.cohort and data.ages[-1] >= old_age.FIRST_AGE:
         _smooth(data, rates, source)
-    few = _close(data, rates, source, only_if_empty=method == "chiang")
+    counted = source[..., -1:] == SOURCES.index("observed")
+    rates, pooled, few = closed(data, rates, counted=counted, only_if_empty=method == "chiang")
+    source[pooled] = SOURCES.index("pooled")
+    if pooled.any():
+        note(
+            f"In {pooled[..., -1].sum():,} of {present_tables(data).sum():,} life tables the oldest ages "
+            "lack deaths or exposure, and are pooled from the last age that has enough "
+            f"({data.ages[pooled.any(axis=(0, 1, 2))][0]} at the lowest)."
+        )
     note_truncation(data)
     caution = np.select([small_populations(data), few], [Status.SMALL_POPULATION, Status.FEW_DEATHS])
     return TableRates(rates, source, caution)
@@ -56,63 +65,59 @@ def either(caution: Int[np.ndarray, "item table"]) -> Int[np.ndarray, " item"]:
     return np.where(small, Status.SMALL_POPULATION, caution.max(axis=1))
 
 
-def _close(
-    data: Mortality, rates: Cells, source: np.ndarray, only_if_empty: bool
-) -> Bool[np.ndarray, "population sex year"]:
-    """Lower the open age until the group has exposure and enough deaths. Return where even that is unsound.
+def closed(
+    data: Mortality, rates: Cells, *, counted: Any = True, only_if_empty: bool = False
+) -> tuple[Cells, Bool[Any, "population sex year age"], Bool[Any, "population sex year"]]:
+    """Lower the open age until the group has exposure and enough deaths. For NumPy's arrays or JAX's.
 
     All ages from there on get the pooled rate, which gives the same life expectancy as one open group.
+    Beside the rates come the cells that were pooled, and the tables in which even that is unsound.
+
+    Args:
+        counted: whether the last rate comes from its own counts, and not from a curve.
     """
-    position = np.arange(len(data.ages))
-    unknowable = np.isnan(rates) & (
-        data.ages < (YOUNGEST_EXTINCT_COHORT if data.cohort else YOUNGEST_POOLED_AGE)
-    )
+    xp, position = namespace(rates), np.arange(len(data.ages))
+    missing = xp.isnan(rates)
+    unknowable = missing & (data.ages < (YOUNGEST_EXTINCT_COHORT if data.cohort else YOUNGEST_POOLED_AGE))
     if data.exposures is not None:
         unknowable &= ~((data.exposures == 0) & (data.ages >= YOUNGEST_POOLED_AGE))
-    before_missing = np.logical_and.accumulate(~np.isnan(rates), axis=-1)
-    possible = before_missing & (rates > 0)
-    pooled, error, enough = _open_groups(data, rates, source)
+    first_missing = xp.where(missing.any(axis=-1), missing.argmax(axis=-1), len(position))[..., None]
+    possible = (position < first_missing) & (rates > 0)
+    pooled, error, enough = _open_groups(data, rates, counted)
     sound = possible & (enough | only_if_empty)
-    start = np.where(sound.any(axis=-1), np.max(sound * position, axis=-1), possible.argmax(axis=-1))
-    needed = ~before_missing[..., -1] | (data.is_open & (start < position[-1]))
+    start = xp.where(sound.any(axis=-1), xp.max(sound * position, axis=-1), possible.argmax(axis=-1))
+    needed = missing.any(axis=-1) | (data.is_open & (start < position[-1]))
     if data.cohort:  # Ages beyond a cohort's extinction may lie in the future.
-        first_missing = np.argmin(before_missing, axis=-1)[..., None]
-        unknowable = np.take_along_axis(unknowable, first_missing, axis=-1)
+        unknowable &= position == first_missing
     needed &= ~unknowable.any(axis=-1) & possible.any(axis=-1)
     oldest = (position >= start[..., None]) & needed[..., None]
-    pooled, error = (np.take_along_axis(x, start[..., None], axis=-1) for x in (pooled, error))
-    np.copyto(rates, pooled, where=oldest)
-    source[oldest] = SOURCES.index("pooled")
-    if needed.any():
-        note(
-            f"In {needed.sum():,} of {present_tables(data).sum():,} life tables the oldest ages lack deaths "
-            "or exposure, and are pooled from the last age that has enough "
-            f"({data.ages[start[needed].min()]} at the lowest)."
-        )
-    low = needed & (data.ages[start] < _YOUNGEST_SOUND_OPEN_AGE)
-    return low | (error[..., 0] > WIDEST_ERROR) | (data.is_open & ~sound.any(axis=-1))
+    pooled, error = (xp.take_along_axis(x, start[..., None], axis=-1) for x in (pooled, error))
+    low = needed & (xp.asarray(data.ages)[start] < _YOUNGEST_SOUND_OPEN_AGE)
+    unsound = low | (error[..., 0] > WIDEST_ERROR) | (data.is_open & ~sound.any(axis=-1))
+    return xp.where(oldest, pooled, rates), oldest, unsound
 
 
 def _open_groups(
-    data: Mortality, rates: Cells, source: np.ndarray
-) -> tuple[Cells, Cells, Bool[np.ndarray, "population sex year age"]]:
+    data: Mortality, rates: Cells, counted: Any
+) -> tuple[Cells, Cells, Bool[Any, "population sex year age"]]:
     """If the open group began at each age: its rate, its part of e's standard error, and whether it will do.
 
     A few deaths will do if they leave the group's own 1 / m and the first age's expectancy in little doubt.
     """
+    xp = namespace(rates)
     if data.deaths is None or data.exposures is None:
-        return rates, np.zeros(rates.shape), np.ones(rates.shape, bool)
+        return rates, xp.zeros(rates.shape), xp.ones(rates.shape, bool)
     deaths, exposures = (
-        np.cumsum(np.where(np.isnan(data.rates), 0, cells)[..., ::-1], axis=-1)[..., ::-1]
+        xp.cumsum(xp.where(xp.isnan(data.rates), 0, cells)[..., ::-1], axis=-1)[..., ::-1]
         for cells in (data.deaths, data.exposures)
     )
     hazards = rates[..., :-1] * data.widths[:-1]
-    survivors = np.exp(-np.cumsum(np.insert(hazards, 0, 0, axis=-1), axis=-1))
+    survivors = xp.exp(-xp.cumsum(xp.insert(hazards, 0, 0, axis=-1), axis=-1))
     with np.errstate(divide="ignore", invalid="ignore"):
-        counted = data.is_open & (source[..., -1:] == SOURCES.index("observed"))
-        pooled, own = deaths / exposures, np.where(counted, exposures / deaths**1.5, 0)
+        own = xp.where(data.is_open & counted, exposures / deaths**1.5, 0)
         error = survivors * own
-    return pooled, error, (deaths >= ENOUGH_DEATHS) | ((own <= WIDEST_ERROR) & (error <= _SLIGHT_ERROR))
+    enough = (deaths >= ENOUGH_DEATHS) | ((own <= WIDEST_ERROR) & (error <= _SLIGHT_ERROR))
+    return deaths / xp.where(exposures > 0, exposures, 1), error, enough
 
 
 def _smooth(data: Mortality, rates: Cells, source: np.ndarray) -> None:

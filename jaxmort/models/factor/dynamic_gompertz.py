@@ -15,7 +15,7 @@ from jaxmort.laws.gompertz import Gompertz, quadrature_expectancy
 from jaxmort.laws.old_age import FIRST_AGE
 from jaxmort.messages import InputError
 from jaxmort.models.protocol import Model, Needs, Terms
-from jaxmort.models.terms import Factors, Index, own_sex
+from jaxmort.models.terms import Index, WithoutLevel, own_sex
 from jaxmort.models.window import Cells, Grid, Window
 
 _LONGEST_LIFE = 150.0
@@ -76,12 +76,12 @@ class DynamicGompertz(Model):
             loadings, indices = own_sex(jnp.broadcast_to(shapes, (sexes, *shapes.shape))), curves
             names = [("", sex, "drift") for sex in grid.sexes]
         labels = tuple(
-            Index(name + suffix, sex, process, f"{name}{suffix}_loading")
+            Index(name + suffix, sex, process, f"{name}{suffix}_loading", given=True)
             for suffix, sex, process in names
             for name in ("alpha", "beta")
         )
         series = window.as_series(indices.reshape(len(labels), -1))
-        part = Factors.of(window.log_rates, jnp.zeros((sexes, len(x)), dtype), loadings, series, labels)
+        part = WithoutLevel.of(window.log_rates, jnp.zeros((sexes, len(x)), dtype), loadings, series, labels)
         parameters = jnp.full(sexes, 2 * window.present.sum(), dtype)
         return Terms((part,), parameters, jnp.where(present, fits.status, 0).max())
 

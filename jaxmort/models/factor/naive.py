@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxmort.laws.old_age import FIRST_AGE
 from jaxmort.models.paths import Sampler
 from jaxmort.models.protocol import Estimate, Model, Terms
-from jaxmort.models.terms import Factors, Index, own_sex
+from jaxmort.models.terms import Factors, Index, Parameters, own_sex
 from jaxmort.models.window import Window
 
 
@@ -38,7 +38,7 @@ class Naive(Model):
             own_sex(jnp.ones_like(last)[:, None]),
             window.as_series(mean - mean[:, -1:]),
             jnp.zeros_like(last),
-            tuple(Index("k", sex, "walk") for sex in window.grid.sexes),
+            tuple(Index("k", sex, "walk", given=True) for sex in window.grid.sexes),
             empty=empty,
             unpooled=unpooled,
         )
@@ -61,6 +61,10 @@ class LastPeriod(Factors):
 
     empty: Any = None
     unpooled: Any = None
+
+    def with_parameters(self, parameters: Parameters) -> "LastPeriod":
+        part: Any = super().with_parameters(parameters)
+        return dataclasses.replace(part, unpooled=self.unpooled + part.level - self.level)
 
 
 def _with_zeros(estimate: Estimate) -> Estimate:

@@ -65,7 +65,7 @@ class Multilevel(Smoothing):
         whole_number("draws, unless it is 0,", self.draws, 8 if self.draws else 0)
 
     def needs(self) -> Needs:
-        return super().needs()._replace(both_sexes=True)
+        return super().needs()._replace(both_sexes=True, sampling=self.draws > 0)
 
     def terms(self, window: Window) -> Terms:
         def decomposed(curves: Curves) -> tuple[Components, Curves, Array]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmort.models.ratio.apc_surface import RatioSurface, Vector
 from jaxmort.numerics.damped import damped_newton
-from jaxmort.numerics.minimise import Matrix, restrict
+from jaxmort.numerics.minimise import Matrix, at_minimum, restrict
 from jaxmort.numerics.status import Status, first_failure
 from jaxmort.runtime.compiler import compiled
 
@@ -48,15 +48,8 @@ def peak(surface: RatioSurface, adjusted: Bool[Any, ""]) -> Peak:
     free, dtype = surface.free(), surface.ratios.dtype
     weight = jnp.where(adjusted, free[:-4].sum() / 2, 0).astype(dtype)
     shapes = jnp.arange(len(free)) >= len(free) - 2
-
-    def excess(vector: Vector) -> Float[Array, " age"]:
-        return jnp.maximum(jnp.abs(surface.errors(surface.effects(vector))[2]) - LARGEST_SHAPE, 0)
-
-    def loss(vector: Vector) -> Float[Array, ""]:
-        effects = surface.effects(vector)
-        return (
-            weight * surface.log_precision(effects) - surface.loglik(effects) + jnp.sum(excess(vector) ** 2)
-        )
+    given, surface = surface, lax.stop_gradient(surface)
+    loss = partial(_loss, data=(surface, weight))
 
     def expansion(vector: Vector) -> tuple[Array, Vector, Matrix]:
         def slope(last: Float[Array, " 4"]) -> tuple[Vector, tuple[Array, Vector]]:
@@ -70,7 +63,7 @@ def peak(surface: RatioSurface, adjusted: Bool[Any, ""]) -> Peak:
     def search(normal: Vector, shape: Array) -> tuple[Vector, tuple[Array, ...]]:
         start = normal.at[-1].set(shape / surface.ages[-1])
         vector, *rest = damped_newton(loss, expansion, start, free & ~(shapes & (shape == 0)))
-        return jnp.where(shape == 0, vector, normal), (vector, *rest, excess(vector).any())
+        return jnp.where(shape == 0, vector, normal), (vector, *rest, _excess(surface, vector).any())
 
     found = lax.scan(search, _first_guess(surface), jnp.asarray(_STARTS, dtype))[1]
     vectors, losses, hessians, converged, at_limit = (x[1:] for x in found)
@@ -79,10 +72,21 @@ def peak(surface: RatioSurface, adjusted: Bool[Any, ""]) -> Peak:
     flat = jnp.zeros_like(vectors[0]).at[-2:].set(jnp.stack([1, jnp.mean(surface.ages**2)]))
     lower = jnp.linalg.cholesky(restrict(hessians[best] + jnp.diag(flat * (weight > 0)), free))
     root = solve_triangular(lower, jnp.eye(len(free), dtype=dtype), lower=True).T
-    loglik = surface.loglik(surface.effects(vectors[best]))
+    vector = at_minimum(jax.grad(_loss), vectors[best], free, (given, weight))
+    loglik = given.loglik(given.effects(vector))
     status = first_failure((~jnp.isfinite(loglik), Status.NOT_FINITE), (~converged[best], Status.STEP_LIMIT))
     surpassed = (at_limit & (losses < losses[best])).any() & ~at_limit[best]
-    return Peak(vectors[best], root, loglik, at_limit[best], surpassed, status)
+    return Peak(vector, root, loglik, at_limit[best], surpassed, status)
+
+
+def _excess(surface: RatioSurface, vector: Vector) -> Float[Array, " age"]:
+    return jnp.maximum(jnp.abs(surface.errors(surface.effects(vector))[2]) - LARGEST_SHAPE, 0)
+
+
+def _loss(vector: Vector, data: tuple[RatioSurface, Float[Array, ""]]) -> Float[Array, ""]:
+    surface, weight = data
+    effects, beyond = surface.effects(vector), jnp.sum(_excess(surface, vector) ** 2)
+    return weight * surface.log_precision(effects) - surface.loglik(effects) + beyond
 
 
 def _first_guess(surface: RatioSurface) -> Vector:

@@ -21,7 +21,7 @@ from jaxmort.models.ratio.apc_surface import (
     with_time,
 )
 from jaxmort.models.ratio.sex_ratio import SexRatio
-from jaxmort.models.terms import Factors, Index, Part, Term
+from jaxmort.models.terms import Factors, Index, Parameters, Part, Term
 from jaxmort.models.window import Window
 from jaxmort.numerics.mixing import verdict
 from jaxmort.numerics.sampling import Nuts, sample_traced
@@ -72,6 +72,14 @@ class CohortRatio(Part):
             Term("cohort", sex, "cohort", self.indices[1]),
         ]
 
+    def parameters(self) -> Parameters:
+        return {"age": self.profile[None]} | super().parameters()
+
+    def with_parameters(self, parameters: Parameters) -> "CohortRatio":
+        indices = super().with_parameters(parameters).indices
+        part = dataclasses.replace(self, profile=parameters["age"][0], indices=indices)
+        return dataclasses.replace(part, miss=self.miss + self.fitted()[:, -1] - part.fitted()[:, -1])
+
     def _log_rates(self, period: Array, cohort: Array) -> Float[Array, "sex time age"]:
         ratios = with_time(self.profile, period, cohort)
         ratios = jnp.pad(ratios, ((0, 0), (0, self.shift.shape[-1] - len(self.profile))))
@@ -117,7 +125,11 @@ class ApcSkew(Model):
 
     def needs(self) -> Needs:
         needs = self.prior.needs()
-        return needs._replace(both_sexes=True, periods=max(needs.periods, FEWEST_PERIODS))
+        return needs._replace(
+            both_sexes=True,
+            periods=max(needs.periods, FEWEST_PERIODS),
+            sampling=needs.sampling or self.draws > 0,
+        )
 
     def terms(self, window: Window) -> Terms:
         grid = window.grid
