@@ -1,3 +1,12 @@
+from .actuarial.cohort import cohort as cohort
+from .actuarial.interest import YieldCurve as YieldCurve
+from .actuarial.lives import joint_life as joint_life
+from .actuarial.lives import last_survivor as last_survivor
+from .actuarial.sensitivity import sensitivity as sensitivity
+from .actuarial.values import annuity as annuity
+from .actuarial.values import insurance as insurance
+from .actuarial.values import net_premium as net_premium
+from .actuarial.values import reserve as reserve
 from .analysis.decomposition.decompose import decompose as decompose
 from .analysis.decomposition.decompose import gap_by_age as gap_by_age
 from .analysis.decomposition.narrowing import age_patterns as age_patterns

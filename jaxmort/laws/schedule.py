@@ -71,6 +71,32 @@ class Schedule(eqx.Module):
     def __rmul__(self, ratio: Any) -> "Schedule":
         return self * ratio
 
+    def rated(self, years: float) -> "Schedule":
+        """mu(x + years): the rates of those `years` older, or younger if it is negative."""
+        shift = known(years)
+        if shift is None or shift.ndim or shift.dtype.kind not in "iuf" or not np.isfinite(shift):
+            raise InputError("An age rating is one fixed number of years. For many, add them to the age.")
+        return Rated(self, float(shift))
+
+    def select(
+        self, age: ArrayLike, *, ratio: Any = None, rates: Any = None, years: float | None = None
+    ) -> "Schedule":
+        """The schedule, from `age` on, of a life selected at that age. This one is the ultimate.
+
+        For `years` years its rates are multiplied by `ratio`, or replaced by `rates`. Either is a number, a
+        function of the time since selection, or an array by year, whose length is the default for `years`.
+        """
+        if (ratio is None) == (rates is None):
+            raise InputError("A select life needs either `ratio` or `rates` for its first years.")
+        given = rates if ratio is None else ratio
+        if not callable(given):
+            refuse(given, lambda c: c < 0, "Select rates and ratios cannot be negative")
+        early = as_schedule(given)
+        period = early.end() if years is None else float(years)
+        if not (0 < period <= early.end() and period < np.inf):
+            raise InputError("Give the select period as `years`: above 0, and no longer than an array given.")
+        return Select(self, early, floats(age), period, is_ratio=rates is None)
+
 
 class Tabulated(Schedule):
     """Rates that are constant within age groups: by default single ages from 0.
@@ -191,6 +217,66 @@ class Product(Schedule):
         if isinstance(schedule, Tabulated) and isinstance(ratio, Tabulated) and schedule.edges == ratio.edges:
             return Tabulated(schedule.rates * ratio.rates, schedule.edges).improved(age, omega)
         return super().improved(age, omega)
+
+    def rated(self, years: float) -> Schedule:
+        ratio = self.ratio if isinstance(self.ratio, Constant) else self.ratio.rated(years)
+        return Product(self.schedule.rated(years), ratio)
+
+
+class Rated(Schedule):
+    """mu(x + years)."""
+
+    schedule: Schedule
+    years: float = eqx.field(static=True)
+
+    def hazard(self, x: Float[Array, "*ages"]) -> Float[Array, "*ages"]:
+        return self.schedule.hazard(x + self.years)
+
+    def texture(self) -> Texture:
+        breaks, panel_years = self.schedule.texture()
+        if self.years % 1 and panel_years == 1:  # Its kinks at whole ages are at whole ages no more.
+            breaks += (jnp.arange(131.0),)
+        return Texture(tuple(ages - self.years for ages in breaks), panel_years)
+
+    def start(self) -> float:
+        return max(self.schedule.start() - self.years, 0.0)
+
+    def end(self) -> float:
+        return self.schedule.end() - self.years
+
+
+class Select(Schedule):
+    """The ultimate rates, times or replaced by `early`(x - age) for `years` from `age`. NaN before it."""
+
+    ultimate: Schedule
+    early: Schedule
+    age: Float[Array, "*batch"]
+    years: float = eqx.field(static=True)
+    is_ratio: bool = eqx.field(static=True)
+
+    def hazard(self, x: Float[Array, "*ages"]) -> Float[Array, "*ages"]:
+        since, ultimate = x - self.age, self.ultimate.hazard(x)
+        early = self.early.hazard(jnp.clip(since, 0, self.years)) * (ultimate if self.is_ratio else 1)
+        return jnp.where(since < 0, jnp.nan, jnp.where(since < self.years, early, ultimate))
+
+    def texture(self) -> Texture:
+        breaks, panel_years = self.early.texture()
+        whole = jnp.asarray([*np.arange(self.years), self.years], self.age.dtype)
+        return self.ultimate.texture().merge(
+            Texture(tuple(self.age + s for s in (*breaks, whole)), panel_years)
+        )
+
+    def start(self) -> float:
+        return max(self.ultimate.start() - (0 if self.is_ratio else self.years), 0.0)
+
+    def end(self) -> float:
+        return self.ultimate.end()
+
+    def rated(self, years: float) -> Schedule:
+        # The time since selection stays what it is.
+        if not self.is_ratio:
+            raise InputError("Select rates belong to one age. Rate the ultimate table, then give that age's.")
+        return Select(self.ultimate.rated(years), self.early, self.age, self.years, is_ratio=True)
 
 
 def as_schedule(values: Any) -> Schedule:

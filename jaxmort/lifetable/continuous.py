@@ -14,7 +14,7 @@ AtNodes = Float[Array, "order panel"]
 
 ORDER = 8
 # Short panels after the first age keep the accuracy where nearly everyone dies within days.
-_GRADED = (1 / 4096, 1 / 1024, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2)
+GRADED = (1 / 4096, 1 / 1024, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2)
 _SPAN = 120
 
 
@@ -42,7 +42,7 @@ def age_panels(texture: Texture, age: Scalar, omega: Scalar) -> Panels:
         # Whole ages are edges, since that is where a user's function is likeliest to have a kink.
         step = texture.panel_years * jnp.ceil((omega - age) / _SPAN)
         counts = jnp.arange(1, _SPAN // texture.panel_years + 1, dtype=age.dtype)
-        edges += [jnp.floor(age) + step * counts, age + jnp.asarray(_GRADED, age.dtype)]
+        edges += [jnp.floor(age) + step * counts, age + jnp.asarray(GRADED, age.dtype)]
     return panels(
         within(jnp.sort(jnp.concatenate(edges)), age, omega), 1 if texture.panel_years is None else ORDER
     )

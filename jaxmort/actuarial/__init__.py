@@ -1,0 +1,1 @@
+"""Present values of payments that depend on survival."""
