@@ -20,6 +20,7 @@ from .analysis.forecasting.counts import fit_counts as fit_counts
 from .analysis.forecasting.fit import Fit as Fit
 from .analysis.forecasting.fit import fit as fit
 from .analysis.forecasting.forecast import Forecast as Forecast
+from .analysis.forecasting.influence import influence as influence
 from .analysis.forecasting.load_fit import load_fit as load_fit
 from .analysis.forecasting.outlook import gap_outlook as gap_outlook
 from .analysis.observed.curves import curves as curves
@@ -82,6 +83,7 @@ from .plots.gap import plot_curves as plot_curves
 from .plots.gap import plot_gap as plot_gap
 from .plots.gap import plot_sweep as plot_sweep
 from .plots.gap import plot_trajectory as plot_trajectory
+from .plots.influence import plot_influence as plot_influence
 from .plots.report import report as report
 from .plots.terms import plot_fit as plot_fit
 from .readers.e0_history import read_e0 as read_e0

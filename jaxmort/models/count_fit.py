@@ -82,8 +82,8 @@ class CountFit(eqx.Module):
                 dispersion = jnp.broadcast_to(floats(dispersion), cells)
             except ValueError:
                 raise InputError(
-                    f"The dispersion has the shape {jnp.shape(dispersion)}, which does not broadcast to the cells, "
-                    f"{cells}. For one value a sex, give the shape (2, 1, 1)."
+                    f"The dispersion has the shape {floats(dispersion).shape}, which does not broadcast to "
+                    f"the cells, {cells}. For one value a sex, give the shape (2, 1, 1)."
                 ) from None
         return _by_item(self, _loglik, (self._checked(parameters), dispersion))
 

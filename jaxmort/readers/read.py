@@ -16,7 +16,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxmort.checks import distinct_names, whole_number
+from jaxmort.checks import distinct_names, refuse_traced, whole_number
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, listing, note, unknown
 from jaxmort.readers import table_files
@@ -153,6 +153,7 @@ def _paths(source: Location | Sequence[Location]) -> list[Path]:
     paths = []
     for location in locations or [None]:
         if not isinstance(location, str | os.PathLike) or location == "":
+            refuse_traced(location)
             raise InputError(f"Cannot read {location!r:.60}. Give a path, a sample's name or a DataFrame.")
         paths.append(Path(os.path.expanduser(location)))
         if not os.path.exists(paths[-1]):

@@ -61,8 +61,8 @@ def of_rates(model: Any) -> Model:
     """A model of death rates, from itself or its name."""
     if not isinstance(chosen := specified(model), Model):
         raise InputError(
-            f"The model {registry.name_of(chosen)} has no death rates to fit: it serves in back-tests. For the "
-            "UN's projection of life expectancy, call jaxmort.fit_e0 or run `jaxmort e0`."
+            f"The model {registry.name_of(chosen)} has no death rates to fit: it serves in back-tests. For "
+            "the UN's projection of life expectancy, call jaxmort.fit_e0 or run `jaxmort e0`."
         )
     return chosen
 
