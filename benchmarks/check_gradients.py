@@ -1,7 +1,7 @@
 """Every model's gradient in the death counts against central differences, under `jit` and `vmap`.
 
-The counts are the Danish sample's, which has cells with no deaths, and a synthetic small population drawn from
-it, which also has cells with no exposure. Each model is compiled anew, so all of them take several minutes.
+The counts are the Danish sample's, which has cells with no deaths, and a synthetic tenth of it, which also
+has cells with no exposure. Each model is compiled anew, so all of them take a quarter of an hour.
 """
 
 import argparse
@@ -70,9 +70,7 @@ def main() -> None:
     names, data = parser.parse_args().models, populations()
     warnings.simplefilter("ignore", jm.Note)
     print(f"{'':<22} {'Denmark':>17} {'small':>17}")
-    print(
-        f"{'model':<22} {'e0':>8} {'annuity':>8} {'e0':>8} {'annuity':>8} {'finite':>7} {'from fit':>9} seconds"
-    )
+    print(f"{'model':<22} {'      e0  annuity ' * 2} finite  from fit seconds")
     for name in names:
         print(check(name, data), flush=True)
 

@@ -1,7 +1,7 @@
 """A Bayesian model of your own: jaxmort's negative binomial log-likelihood inside NumPyro.
 
 Danish men and women aged 60 to 89 have a Gompertz curve in each year, and deaths that vary more than
-Poisson's. The curves' levels are sampled, with a prior that smooths them over time; their slopes stay as fitted.
+Poisson's. The curves' levels are sampled, with a prior that smooths them over time. All else stays as fitted.
 """
 
 import argparse

@@ -12,6 +12,7 @@ from jaxmort.models import paths
 from jaxmort.models.index_processes import bound_remarks, fit_processes
 from jaxmort.models.terms import Part
 from jaxmort.models.window import Window
+from jaxmort.numerics.arrays import namespace
 from jaxmort.runtime.program import Each
 from jaxmort.series.process import Process
 
@@ -73,9 +74,7 @@ class Model(eqx.Module):
         """A batch of terms, with the time series of their indices."""
         parts, parameters, status, remarks = terms
         processes = tuple(fit_processes(part.indices, part.labels, each) for part in parts)
-        xp = (
-            status.__array_namespace__()
-        )  # NumPy's, if `each` gives its arrays: JAX would compile each shape.
+        xp = namespace(status)  # NumPy's, if `each` gives its arrays: JAX would compile each shape.
         for process in processes:
             status = xp.where(status != 0, status, process.status.max(axis=1))
         if bounds := bound_remarks([part.labels for part in parts], processes):

@@ -57,8 +57,13 @@ def kpss(series: Rows) -> Float[Array, " item"]:
 
 def estimate(series: Rows, asked: Request, used: Int[Array, ""] | None) -> Process:
     """Fit the first `used` series."""
-    plan, turned = prepare(series, asked), partial(jax.tree.map, jnp.transpose)
-    found = searched(lambda x, used: turned(search(*turned(x), used)), turned((plan.sample, plan.task)), used)
+    plan = prepare(series, asked)
+    turned: Any = partial(jax.tree.map, jnp.transpose)
+    found = searched(
+        lambda x, used: turned(search(turned(x[0]), turned(x[1]), used)),
+        turned((plan.sample, plan.task)),
+        used,
+    )
     return finish(series, plan, following(turned(found), plan.sample, plan.task))
 
 

@@ -64,6 +64,7 @@ def fit_counts(
     _check_needs(chosen, shape, benchmark is not None)
     group = None if benchmark is None or not chosen.needs().benchmark else _group(benchmark, shape)
     counts = jax.tree.map(lambda x: x.reshape(-1, *shape[-3:]), counts)
+    found: Any
     if is_tracing():
         found = _traced(chosen, grid, smooth_from, *jax.tree.map(jnp.asarray, (counts, group)))
     else:
@@ -71,7 +72,8 @@ def fit_counts(
         for sentence, where in (found[1].remarks or {}).items():
             if count := np.count_nonzero(where & (found[1].status == 0)):
                 note(f"In {f'{count:,} of the fits' if len(where) > 1 else 'this fit'}, {sentence}")
-    return CountFit(chosen, *jax.tree.map(lambda x: x.reshape(shape[:-3] + x.shape[1:]), found), by_sex)
+    window, estimate = jax.tree.map(lambda x: x.reshape(shape[:-3] + x.shape[1:]), found)
+    return CountFit(chosen, window, estimate, by_sex)
 
 
 def _fitted(

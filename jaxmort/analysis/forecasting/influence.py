@@ -45,7 +45,8 @@ class Influence:
     period: int
 
     def __repr__(self) -> str:
-        return f"Influence({self.population}, {self.figure}: {self.value:.5g}, standard error {self.standard_error:.3g})"
+        found = f"{self.value:.5g}, standard error {self.standard_error:.3g}"
+        return f"Influence({self.population}, {self.figure}: {found})"
 
 
 def influence(

@@ -105,9 +105,16 @@ def windows(
     def cut(cells: Cells) -> Float[np.ndarray, "item sex year age"]:
         return np.where(present[:, None, :, None], cells[rows, :, position].swapaxes(1, 2).copy(), 0)
 
-    cells = jax.tree.map(cut, (prepared.log_rates, prepared.deaths, prepared.exposures))
+    log_rates, deaths, exposures = jax.tree.map(
+        cut, (prepared.log_rates, prepared.deaths, prepared.exposures)
+    )
     empty = np.any(~(data.rates > 0)[rows, :, position] & present[..., None, None], (1, 2))
-    return _finished(data, (populations, position[:, -1]), Window(*cells, present, grid_of(data)), empty)
+    return _finished(
+        data,
+        (populations, position[:, -1]),
+        Window(log_rates, deaths, exposures, present, grid_of(data)),
+        empty,
+    )
 
 
 def whole_windows(prepared: Prepared) -> tuple[Window, Int[Any, " population"]]:
