@@ -21,6 +21,7 @@ from .analysis.forecasting.fit import fit as fit
 from .analysis.forecasting.forecast import Forecast as Forecast
 from .analysis.forecasting.load_fit import load_fit as load_fit
 from .analysis.forecasting.outlook import gap_outlook as gap_outlook
+from .analysis.forecasting.valuation import value_lives as value_lives
 from .analysis.observed.curves import curves as curves
 from .analysis.observed.curves import law_fits as law_fits
 from .analysis.observed.curves import zeniths as zeniths

@@ -48,8 +48,8 @@ def annuity(
         growth: the rate at which the amount is compounded after each year of payment.
         within_year: "exact" follows the schedule; "udd" spreads each life's deaths evenly between whole ages.
     """
-    on = "arrears" if arrears else "advance"
-    deal = contract(on, term, deferred, per_year, within_year, increase=increase, growth=growth)
+    options: dict[str, Any] = {"arrears": arrears, "increase": increase, "growth": growth}
+    deal = annuity_contract(term, deferred, per_year=per_year, within_year=within_year, **options)
     return _value(life, age, interest, deal)
 
 
@@ -77,7 +77,7 @@ def insurance(
         moment: 2 gives the expected square of the present value.
     """
     amounts = {"benefit": benefit, "endowment": endowment, "increase": increase, "growth": growth}
-    deal = contract("death", term, deferred, per_year, within_year, moment=moment, **amounts)
+    deal = _contract("death", term, deferred, per_year, within_year, moment=moment, **amounts)
     return _value(life, age, interest, deal)
 
 
@@ -128,7 +128,22 @@ def reserve(
     )
 
 
-def contract(
+def annuity_contract(
+    term: Any = None,
+    deferred: Any = 0,
+    *,
+    per_year: int | str = 1,
+    arrears: bool = False,
+    increase: Any = None,
+    growth: Any = 0,
+    within_year: str = "exact",
+) -> Contract:
+    """The terms of `annuity`, checked."""
+    on = "arrears" if arrears else "advance"
+    return _contract(on, term, deferred, per_year, within_year, increase=increase, growth=growth)
+
+
+def _contract(
     on: str,
     term: Any = None,
     deferred: Any = 0,
@@ -173,14 +188,14 @@ def contract(
 def _policy(term: Any, premium_term: Any, per_year: int | str, /, **cover: Any) -> tuple[Contract, Contract]:
     if "moment" in cover:
         raise InputError("A premium or a reserve has no `moment`. That is an option of `insurance`.")
-    benefits = contract("death", term, **cover)
+    benefits = _contract("death", term, **cover)
     last = benefits.deferred + benefits.term
     years = last if premium_term is None else floats(premium_term)
     if (limit := known(last)) is not None:
         rule = "Premiums must be paid for more than 0 years, and for no longer than the cover lasts"
         refuse(years, lambda n: ~((n > 0) & (n <= limit)), rule)
     years = jnp.where((years > 0) & jnp.less_equal(*jnp.broadcast_arrays(years, last)), years, jnp.nan)
-    return benefits, contract("advance", years, 0, per_year, cover.get("within_year", "exact"))
+    return benefits, _contract("advance", years, 0, per_year, cover.get("within_year", "exact"))
 
 
 def _value(life: Life, age: ArrayLike, interest: Interest, deal: Contract) -> Values:
@@ -200,7 +215,8 @@ def _explained(fault: Fault, life: Life, curve: YieldCurve) -> str:
     ends = " or ".join(f"{end:g}" for end in sorted({one.end() for one in schedules}) if end < np.inf)
     return {
         Fault.TABLE_ENDS: f"The table ends at age {ends}, and too many are still alive there to value later "
-        "payments. Give a term that ends by then, or make the last age group open, with np.inf as its end.",
+        "payments. Give a term that ends by then, or an open last age group (in Tabulated, a last "
+        "edge of np.inf).",
         Fault.CURVE_ENDS: f"The yield curve ends after {curve.end():g} years, and payments go on. "
         "Lengthen it, shorten the term, or keep its last forward rate with YieldCurve(..., extend=True).",
         Fault.DIVERGES: "The value is infinite: at the highest ages, deaths and interest do not outweigh "

@@ -121,7 +121,7 @@ def _spare_the_inputs(args: argparse.Namespace) -> None:
         paths = [path for one in given if one for path in (one if isinstance(one, list) else [one])]
         return [path for path in map(os.path.expanduser, paths) if os.path.isfile(path)]
 
-    read = files("data", "benchmark", "targets", "scenarios", "blend")
+    read = files("data", "benchmark", "targets", "scenarios", "blend", "lives")
     for out in files("out", "save", "figure"):
         if any(os.path.samefile(out, one) for one in read):
             raise InputError(f"{out} is also read, and would be lost. Write to another file.")

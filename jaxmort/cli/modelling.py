@@ -1,4 +1,4 @@
-"""The options that `fit`, `forecast` and `backtest` share."""
+"""The options that `fit`, `forecast`, `value` and `backtest` share."""
 
 import argparse
 import textwrap
@@ -6,12 +6,24 @@ from typing import TYPE_CHECKING, Any
 
 import jaxmort as jm
 from jaxmort.cli import options, values
+from jaxmort.messages import InputError
 from jaxmort.models import registry
 
 if TYPE_CHECKING:
     from jaxmort.analysis.forecasting.fit import Fit
 
 DEFAULT_MODEL = "lee-carter"
+_SETTLED_BY_A_FIT = (
+    "model",
+    "option",
+    "smooth_from",
+    "benchmark",
+    "sexes",
+    "years",
+    "ages",
+    "open_age",
+    "period",
+)
 
 
 def add_models(parser: argparse.ArgumentParser, *, several: bool = False) -> None:
@@ -50,6 +62,21 @@ def add_forecasting(parser: argparse.ArgumentParser, *, horizon: int, paths: int
     group = parser.add_argument_group("forecasting")
     add = group.add_argument
     add("--horizon", type=int, default=horizon, metavar="YEARS", help=f"years ahead (default: {horizon})")
+    add_paths(group, paths)
+    add(
+        "--level",
+        type=values.number,
+        default=80,
+        metavar="PERCENT",
+        help="the intervals' coverage (default: 80)",
+    )
+    options.add_age(parser)
+    options.add_method(parser)
+
+
+def add_paths(group: Any, paths: int) -> Any:
+    """The options that say how paths are simulated. Returns the group."""
+    add = group.add_argument
     add(
         "--jump-off",
         type=_jump_off,
@@ -57,8 +84,7 @@ def add_forecasting(parser: argparse.ArgumentParser, *, horizon: int, paths: int
         default="fitted",
         help="the last year's rates from which to start (default: fitted)",
     )
-    add("--paths", type=values.number, default=paths, metavar="N", help=f"for intervals (default: {paths})")
-    add("--level", type=values.number, default=80, metavar="PERCENT", help="their coverage (default: 80)")
+    add("--paths", type=values.number, default=paths, metavar="N", help=f"to simulate (default: {paths})")
     add("--seed", type=int, default=0, help="of the paths (default: 0)")
     add(
         "--errors",
@@ -72,8 +98,7 @@ def add_forecasting(parser: argparse.ArgumentParser, *, horizon: int, paths: int
         default=True,
         help="let each path draw the error of the estimated drift (default: yes)",
     )
-    options.add_age(parser)
-    options.add_method(parser)
+    return group
 
 
 def forecasting(args: argparse.Namespace) -> dict[str, Any]:
@@ -103,6 +128,20 @@ def fit(args: argparse.Namespace) -> "Fit":
     """The fit that the options ask for."""
     (model,) = models([DEFAULT_MODEL if args.model is None else args.model], args)
     return jm.fit(options.load(args), model, **fitting(args))
+
+
+def fit_or_saved(args: argparse.Namespace) -> "Fit":
+    """The same, or the saved fit that DATA is."""
+    if not options.is_saved_fit(args):
+        return fit(args)
+    for name in _SETTLED_BY_A_FIT:
+        if getattr(args, name) is not None:
+            raise InputError(
+                f"{args.data} is a saved fit, so --{name.replace('_', '-')} cannot change it. "
+                "Leave that out, or fit the data again."
+            )
+    fit = jm.load_fit(args.data)
+    return fit if args.populations is None else fit.select(populations=args.populations)
 
 
 def _option(text: str) -> tuple[str, str]:

@@ -196,7 +196,9 @@ def read(args: argparse.Namespace, **options: Any) -> "Mortality":
         data = jaxmort.read(args.data, args.populations, **reading, **options)
     except InputError as error:
         if is_saved_fit(args):
-            raise InputError(f"{args.data} is a saved fit, which only `jaxmort forecast` takes.") from None
+            raise InputError(
+                f"{args.data} is a saved fit, which only `jaxmort forecast` and `value` take."
+            ) from None
         if hint := re.search(r"^Unknown population .* Did you mean '([^']*,[^']*)'\?", str(error)):
             raise InputError(f"{hint[0]} A name with a comma needs quotes: '\"{hint[1]}\"'.") from None
         raise

@@ -1,4 +1,4 @@
-"""A fit carried beyond its last period: life expectancies, rates and simulated paths."""
+"""A fit carried beyond its last period: life expectancies, annuities, rates and simulated paths."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxmort.actuarial.values import Interest, annuity
 from jaxmort.analysis.forecasting import doubts
 from jaxmort.analysis.forecasting.estimation import rows_of, sentences
-from jaxmort.analysis.forecasting.measure import Measure, series_names
+from jaxmort.analysis.forecasting.measure import AnnuityValue, AnyMeasure, Measure, one_annuity, series_names
 from jaxmort.analysis.forecasting.preparation import grid_of
 from jaxmort.analysis.forecasting.simulation import Simulation
 from jaxmort.analysis.results import note_truncation, with_status
@@ -63,16 +64,37 @@ class Forecast(eqx.Module):
                 beyond the horizon as far as that takes.
             method: the rule for a(x); see `life_table`.
         """
-        predicted = self._predicted(self._expectancy(age, cohort, method))
-        status, years, names = self._status(predicted.status), self._years(), self._columns()
-        central, lower, upper = (self._all(x, predicted.status).swapaxes(0, 1) for x in predicted[:3])
-        columns = dict(zip(names, central, strict=True))
-        for name, low, high in zip(names, lower, upper, strict=True) if self.settings.paths else ():
-            columns |= {f"{name}_lower": low, f"{name}_upper": high}
-        p = np.repeat(np.arange(len(years)), years.shape[1])
-        labels = {"population": np.take(self.data.populations, p), "year": years.ravel()}
-        values = {name: x.ravel() for name, x in columns.items()}
-        return pd.DataFrame(labels | values | {"status": np.take(LABELS, status[p])})
+        return self._table(self._predicted(self._expectancy(age, cohort, method)), "e")
+
+    def annuity(
+        self,
+        age: int,
+        interest: Interest = 0.03,
+        term: float | None = None,
+        deferred: float = 0,
+        *,
+        cohort: bool = True,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """One row a population and year: population, year, a_female, a_male, gap; with paths, `_lower` and
+        `_upper` of each; status.
+
+        It values `jm.annuity`, whose options it takes, for those who are `age` at the start of `year`.
+
+        Args:
+            cohort: follow them through the later years, carrying the model beyond the horizon as far as that
+                takes. If False, the rates of `year` hold for life.
+        """
+        grid = grid_of(self.data)
+        last = grid.ages[-1] + (0 if self.data.is_open else int(grid.widths[-1]) - 1)
+        start = whole_number("The age, which the fit must cover,", age, grid.ages[0], last)
+        curve, deal = one_annuity(interest, term=term, deferred=deferred, **options)
+        measure = AnnuityValue(curve, deal, grid, start, bool(cohort))
+        rates = self._central_rates(self.settings.steps + measure.beyond())
+        simulation = self._simulation(measure)
+        if np.isnan(simulation.central).any(axis=(1, 2)).all():  # Outside a program, it can say why.
+            annuity(measure.tables(rates), start, curve, term, deferred, **options)
+        return self._table(simulation.predict(), "a")
 
     def rates(self) -> pd.DataFrame:
         """One row a cell: population, sex, year, age, rate; with paths, rate_lower and rate_upper; status.
@@ -138,7 +160,22 @@ class Forecast(eqx.Module):
             f"{JUMP_OFFS[self.settings.observed]} jump-off; {self.settings.paths:,} paths)"
         )
 
-    def _simulation(self, measure: Measure, **changes: Any) -> Simulation:
+    def _table(self, predicted: Prediction, symbol: str) -> pd.DataFrame:
+        status, years, names = self._status(predicted.status), self._years(), self._columns(symbol)
+        central, lower, upper = (self._all(x, predicted.status).swapaxes(0, 1) for x in predicted[:3])
+        columns = dict(zip(names, central, strict=True))
+        for name, low, high in zip(names, lower, upper, strict=True) if self.settings.paths else ():
+            columns |= {f"{name}_lower": low, f"{name}_upper": high}
+        p = np.repeat(np.arange(len(years)), years.shape[1])
+        labels = {"population": np.take(self.data.populations, p), "year": years.ravel()}
+        values = {name: x.ravel() for name, x in columns.items()}
+        return pd.DataFrame(labels | values | {"status": np.take(LABELS, status[p])})
+
+    def _central_rates(self, steps: int) -> Float[np.ndarray, "fitted sex step age"]:
+        """So far ahead, with a note if life expectancy leaves reason on the way."""
+        return self._predicted(Measure(grid_of(self.data)), steps=steps, paths=0).central
+
+    def _simulation(self, measure: AnyMeasure, **changes: Any) -> Simulation:
         fitted = self._fitted()
         names = [self.data.populations[p] for p in fitted]
         settings = self.settings._replace(**changes)
@@ -172,8 +209,8 @@ class Forecast(eqx.Module):
     def _years(self) -> Int[np.ndarray, "population step"]:
         return self.jump_offs[:, None] + self.data.period * np.arange(self.settings.steps + 1)
 
-    def _columns(self) -> list[str]:
-        return [name if name == "gap" else f"e_{name}" for name in series_names(self.data.sexes)]
+    def _columns(self, symbol: str = "e") -> list[str]:
+        return [name if name == "gap" else f"{symbol}_{name}" for name in series_names(self.data.sexes)]
 
     def _all(self, values: np.ndarray, status: Int[np.ndarray, " fitted"]) -> np.ndarray:
         """The values of the fitted populations among those of all, which are NaN where there is a failure."""

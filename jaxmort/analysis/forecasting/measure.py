@@ -1,20 +1,28 @@
-"""What is read from forecast log rates: period or cohort life expectancy, or the rates themselves."""
+"""What is read from forecast log rates: life expectancy, the rates themselves, or present values."""
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmort.actuarial.cohort import diagonal
+from jaxmort.actuarial.interest import YieldCurve, as_curve
+from jaxmort.actuarial.portfolio import Portfolio
+from jaxmort.actuarial.present_value import Contract, present_value
+from jaxmort.actuarial.values import annuity_contract
 from jaxmort.analysis.forecasting.preparation import grid_of
 from jaxmort.analysis.observed.life_tables import age_position
 from jaxmort.data.mortality import Mortality
+from jaxmort.laws.schedule import Tabulated
 from jaxmort.lifetable.recurrence import grouped_expectancy
 from jaxmort.lifetable.separation import METHODS
 from jaxmort.lifetable.table import life_expectancy
-from jaxmort.messages import unknown
+from jaxmort.messages import InputError, unknown
 from jaxmort.models.window import Grid
+from jaxmort.numerics.batching import batch_shape, over_batch
 
 
 class Measure(NamedTuple):
@@ -65,10 +73,73 @@ class Measure(NamedTuple):
         )
 
     def _diagonal(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each single age that a cohort passes through, its age group and the periods gone by."""
-        widths = [1 if np.isinf(width) else int(width) for width in self.grid.widths[self.start :]]
-        groups = np.repeat(np.arange(len(widths)), widths)
-        return groups, np.arange(len(groups)) // self.grid.period
+        return diagonal(self.grid.widths[self.start :], self.grid.period)
+
+
+class AnnuityValue(eqx.Module):
+    """An annuity for those who are `age` in each period, under its rates or under those of their cohort."""
+
+    curve: YieldCurve
+    deal: Contract
+    grid: Grid = eqx.field(static=True)
+    age: int = eqx.field(static=True)
+    cohort: bool = eqx.field(static=True)
+
+    def beyond(self) -> int:
+        elapsed = diagonal(self.grid.widths, self.grid.period, self.age - self.grid.ages[0])[1]
+        return int(elapsed[-1]) if self.cohort else 0
+
+    def series(self, values: Any) -> Any:
+        return with_gap(values, self.grid.sexes)
+
+    def tables(self, rates: Float[Any, "*batch step age"]) -> Tabulated:
+        """The schedule of each period that has a value."""
+        return cohort_tables(rates, self.grid, self.age, rates.shape[-2] - self.beyond(), moving=self.cohort)
+
+    def __call__(self, log_rates: Float[Array, "sex step age"]) -> Float[Array, "sex value"]:
+        age = jnp.asarray(self.age, log_rates.dtype)
+        return over_batch(present_value, self.tables(jnp.exp(log_rates)), age, self.curve, self.deal)[0]
+
+
+class PortfolioValue(eqx.Module):
+    """The one value of a portfolio, `step` periods after the jump-off. Paths may be on a last axis."""
+
+    portfolio: Portfolio
+    step: int = eqx.field(static=True)
+    cohort: bool = eqx.field(static=True, default=True)
+
+    def beyond(self) -> int:
+        return max(self.step + self.portfolio.steps() - 1, 1)
+
+    def series(self, values: Any) -> Any:
+        return values
+
+    def __call__(self, log_rates: Float[Array, "sex step age *path"]) -> Float[Array, "1 1 *path"]:
+        paths = log_rates.reshape(*log_rates.shape[:3], -1)
+        return self.portfolio(paths[:, self.step :]).reshape(1, 1, *log_rates.shape[3:])
+
+
+AnyMeasure = Measure | AnnuityValue | PortfolioValue
+
+
+def cohort_tables(
+    rates: Float[Any, "*batch step age"], grid: Grid, age: int, count: int, *, moving: bool = True
+) -> Tabulated:
+    """For the first `count` steps, the schedules of those who are `age` then; unless `moving`, the step's."""
+    skipped = age - grid.ages[0]
+    groups, elapsed = (x[skipped:] for x in diagonal(grid.widths, grid.period, skipped))
+    edges = [*range(age, age + len(groups)), grid.ages[-1] + grid.widths[-1]]
+    return Tabulated(rates[..., np.arange(count)[:, None] + elapsed * moving, groups[None]], edges)
+
+
+def one_annuity(interest: Any, **options: Any) -> tuple[YieldCurve, Contract]:
+    """A user's interest and terms, checked, of which a table has room for one each."""
+    curve, deal = as_curve(interest), annuity_contract(**options)
+    if batch_shape(curve, deal):
+        raise InputError(
+            "Give one number for the interest and for each of the terms. For spot rates, give a YieldCurve."
+        )
+    return curve, deal
 
 
 def series_names(sexes: tuple[str, ...]) -> tuple[str, ...]:

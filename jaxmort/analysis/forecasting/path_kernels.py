@@ -6,11 +6,12 @@ A path depends on the seed, its population's stream and its own number, and on n
 import dataclasses
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
-from jaxmort.analysis.forecasting.measure import Measure
+from jaxmort.analysis.forecasting.measure import AnyMeasure, Measure, PortfolioValue
 from jaxmort.models.e0_protocol import Settings
 from jaxmort.models.paths import Draw, Sampler, stream_key
 from jaxmort.models.protocol import Estimate, Model
@@ -22,11 +23,15 @@ _DEVIATIONS = 7
 
 
 class Common(NamedTuple):
-    """What a window's paths share. If one index drives each sex, `tables` holds the measure at its values."""
+    """What a window's paths share. If one index drives each sex, `tables` holds the measure at its values.
+
+    `given` holds the measure's arrays, which are data and so no part of a program.
+    """
 
     sampler: Sampler
     jump_off: Float[Array, "sex 1 age"] | None
     tables: Lookup | None
+    given: AnyMeasure
 
     def for_rows(self, *, tabled: bool) -> "Common":
         """No more than a row needs, with any tables or without, since each row gets a copy."""
@@ -46,9 +51,11 @@ class Row(NamedTuple):
 
 
 def of_window(
-    model: Model, settings: Settings, measure: Measure, estimate: Estimate
+    model: Model, settings: Settings, measure: AnyMeasure, window: tuple[Estimate, AnyMeasure]
 ) -> tuple[Array, Common | None]:
     """The measure of the central forecast, and what paths need if there are to be any."""
+    estimate, given = window
+    measure = eqx.combine(given, measure)
     steps = settings.steps + measure.beyond()
     log_rates = model.forecast(estimate, steps, observed=settings.observed)
     if not settings.paths:
@@ -56,13 +63,14 @@ def of_window(
     options = {name: getattr(settings, name) for name in ("observed", "errors", "drift_uncertainty")}
     sampler = model.sampler(estimate, steps, **options)
     return measure(log_rates), Common(
-        sampler, log_rates[:, :1] if measure.cohort else None, _tables(sampler, measure)
+        sampler, log_rates[:, :1] if measure.cohort else None, _tables(sampler, measure), given
     )
 
 
-def of_row(measure: Measure, paths: int, span: int, row: Row) -> Float[Array, "series step ... path"]:
+def of_row(measure: AnyMeasure, paths: int, span: int, row: Row) -> Float[Array, "series step ... path"]:
     """The measure of each path over `span` steps. From tables, it is NaN where they cannot give it."""
-    sampler, jump_off, tables = row.common
+    sampler, jump_off, tables, given = row.common
+    measure = eqx.combine(given, measure)
     key, (first_path, first_step) = stream_key(row.numbers[:3]), row.numbers[3:]
     numbers = first_path + jnp.arange(paths, dtype=jnp.uint32)
     draws = sampler.draws(key, numbers)
@@ -75,25 +83,33 @@ def of_row(measure: Measure, paths: int, span: int, row: Row) -> Float[Array, "s
             else jax.lax.dynamic_slice_in_dim(values, first_step, needed, 1)
         )
 
-    def direct(draw: Draw) -> Array:
+    def path(draw: Draw) -> Array:
         log_rates = sampler.log_rates(draw)
-        return measure(
-            wanted(log_rates if jump_off is None else jnp.concatenate([jump_off, log_rates], axis=1))
-        )
+        return wanted(log_rates if jump_off is None else jnp.concatenate([jump_off, log_rates], axis=1))
 
-    if tables is None:
+    def direct(draw: Draw) -> Array:
+        return measure(path(draw))
+
+    if isinstance(measure, PortfolioValue):
+        values = measure(jax.vmap(path, -1, -1)(draws))
+    elif tables is None:
         values = jnp.moveaxis(each(direct, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), draws)), 0, -1)
     else:
         values = jax.vmap(Lookup.__call__)(tables, wanted(draws.indices))
     return measure.series(values[None])[0]
 
 
-def _tables(sampler: Sampler, measure: Measure) -> Lookup | None:
+def _tables(sampler: Sampler, measure: AnyMeasure) -> Lookup | None:
     """Under Lee-Carter and its like, a sex's period life expectancy is a smooth function of one number."""
     part, *others = sampler.parts
     if others or type(sampler) is not Sampler or not isinstance(part, Factors) or part.noise is not None:
         return None
-    if measure.start is None or measure.cohort or measure.method != "constant":
+    if (
+        not isinstance(measure, Measure)
+        or measure.start is None
+        or measure.cohort
+        or measure.method != "constant"
+    ):
         return None
     if tuple(label.sex for label in part.labels) != measure.grid.sexes:
         return None

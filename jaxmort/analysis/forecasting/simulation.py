@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxmort.analysis.forecasting.estimation import rows_of
-from jaxmort.analysis.forecasting.measure import Measure
+from jaxmort.analysis.forecasting.measure import AnyMeasure, Measure
 from jaxmort.analysis.forecasting.path_kernels import Common, Row, of_row, of_window
 from jaxmort.checks import interval_ends
 from jaxmort.models.e0_protocol import Prediction, Settings
@@ -28,17 +29,20 @@ class Simulation:
     """The forecasts of one measure for a batch of estimates, of which `names` are the populations."""
 
     def __init__(
-        self, model: Model, estimate: Estimate, names: Sequence[str], settings: Settings, measure: Measure
+        self, model: Model, estimate: Estimate, names: Sequence[str], settings: Settings, measure: AnyMeasure
     ) -> None:
-        self.settings, self.measure = settings, measure
+        given, self.measure = eqx.partition(measure, eqx.is_array)
+        self.settings = settings
         self._streams = np.array([stream_of(settings.seed, name) for name in names])
         # A period's value at the jump-off is certain, and a cohort's is not.
         self._certain = int(not measure.cohort)
-        self._width = 16 if measure.start is None else 128
+        self._width = 128 if isinstance(measure, Measure) and measure.start is not None else 16
         self._each = -(-settings.paths // self._width)
         shaping = settings._replace(paths=min(settings.paths, 1), level=0, seed=0)
-        take, count = partial(rows_of, estimate), len(names)
-        windows = Program(partial(of_window, model, shaping, measure), estimate, count, chunk_bytes=2**17)
+        count = len(names)
+        rows = estimate, jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), given)
+        take = partial(rows_of, rows)
+        windows = Program(partial(of_window, model, shaping, self.measure), rows, count, chunk_bytes=2**17)
         if settings.paths and not windows.executable().done():  # The two programs compile side by side.
             self._hold(*windows.blank(1))
             self._program(self._common.for_rows(tabled=True), self._span()).executable()

@@ -4,31 +4,17 @@ DATA may also be a fit that `jaxmort fit --save` wrote.
 """
 
 import argparse
-from typing import TYPE_CHECKING
 
 import jaxmort as jm
 from jaxmort.cli import modelling, options, tables
 from jaxmort.messages import InputError, note
 
-if TYPE_CHECKING:
-    from jaxmort.analysis.forecasting.fit import Fit
 
 EXAMPLES = (
     "jaxmort forecast denmark --model li-lee --horizon 30 --paths 1000",
     "jaxmort forecast denmark --horizon 10 --age 65 --cohort",
     "jaxmort forecast usa --years 1970:2019 --jump-off observed --rates",
     "jaxmort forecast denmark --model li-lee --paths 1000 --outlook",
-)
-_SETTLED_BY_A_FIT = (
-    "model",
-    "option",
-    "smooth_from",
-    "benchmark",
-    "sexes",
-    "years",
-    "ages",
-    "open_age",
-    "period",
 )
 
 
@@ -59,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--by-path shows life expectancies. Leave out --rates and --outlook.")
     if not args.paths and (args.level, args.seed, args.errors) != (80, 0, "normal"):
         note("--level, --seed and --errors are for intervals, which need --paths N.")
-    fit = _saved(args) if options.is_saved_fit(args) else modelling.fit(args)
+    fit = modelling.fit_or_saved(args)
     forecast = fit.forecast(**modelling.forecasting(args))
     if args.rates:
         tables.show(forecast.rates(), args.out)
@@ -68,14 +54,3 @@ def run(args: argparse.Namespace) -> None:
     else:
         table = forecast.life_expectancy_paths if args.by_path else forecast.life_expectancy
         tables.show(table(age=args.age, cohort=args.cohort, method=args.method), args.out)
-
-
-def _saved(args: argparse.Namespace) -> "Fit":
-    for name in _SETTLED_BY_A_FIT:
-        if getattr(args, name) is not None:
-            raise InputError(
-                f"{args.data} is a saved fit, so --{name.replace('_', '-')} cannot change it. "
-                "Leave that out, or fit the data again."
-            )
-    fit = jm.load_fit(args.data)
-    return fit if args.populations is None else fit.select(populations=args.populations)
