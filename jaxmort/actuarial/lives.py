@@ -4,12 +4,13 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmort.laws.schedule import Constant, Product, Schedule, Tabulated
+from jaxmort.laws.schedule import Constant, Product, Schedule, Select, Tabulated
 from jaxmort.lifetable.continuous import GRADED, ORDER, within
 from jaxmort.messages import InputError
 from jaxmort.numerics.arrays import floats, refuse, unless_negative
@@ -101,6 +102,11 @@ class Person(NamedTuple):
 
     def is_valid(self) -> Bool[Array, ""]:
         return _covers(self.schedule, self.age)
+
+    def is_early(self) -> Bool[Array, ""]:
+        """Whether the age is before that of a selection."""
+        parts = jax.tree.leaves(self.schedule, lambda part: isinstance(part, Select))
+        return jnp.array([self.age < part.age for part in parts if isinstance(part, Select)], bool).any()
 
     def span(self) -> int:
         """The years within which the hazard is known to become constant, or else `SPAN`."""

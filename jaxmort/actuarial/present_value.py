@@ -39,7 +39,8 @@ class Fault(enum.IntEnum):
     DIVERGES = 2
     CURVE_ENDS = 3
     TABLE_ENDS = 4
-    INPUT = 5
+    NOT_SELECTED = 5
+    INPUT = 6
 
 
 class Contract(eqx.Module):
@@ -126,6 +127,7 @@ def present_value(
 
     faulty = (doubts > abs(value)) | jnp.isinf(doubts)
     faulty = faulty.at[Fault.INPUT].set(~_is_valid(people, curve, deal))
+    faulty = faulty.at[Fault.NOT_SELECTED].set(jnp.stack([person.is_early() for person in people]).any())
     worst = jnp.max(jnp.where(faulty, jnp.arange(len(Fault)), 0))
     return value * jnp.where(worst > 0, jnp.nan, 1), worst
 

@@ -219,6 +219,7 @@ def _explained(fault: Fault, life: Life, curve: YieldCurve) -> str:
         "edge of np.inf).",
         Fault.CURVE_ENDS: f"The yield curve ends after {curve.end():g} years, and payments go on. "
         "Lengthen it, shorten the term, or keep its last forward rate with YieldCurve(..., extend=True).",
+        Fault.NOT_SELECTED: "A select life has no rates before its selection. Give that age or a later one.",
         Fault.DIVERGES: "The value is infinite: at the highest ages, deaths and interest do not outweigh "
         "the payments. Give a term, or check the last death rate.",
         Fault.UNSETTLED: f"Too many are still alive after {SPAN} years, under a hazard that still changes. "

@@ -129,6 +129,12 @@ def _condition_18(case: Case) -> dict[str, Any]:
 
 
 @_kernel(4096)
+def _annuity(case: Case) -> dict[str, Any]:
+    life = jm.Tabulated(_rates(case), [*range(110), float("inf")])
+    return {"value": jm.annuity(life, 65, 0.05 * case)}
+
+
+@_kernel(4096)
 def _poisson_loglik(case: Case) -> dict[str, Any]:
     return {"loglik": jm.poisson_loglik(_rates(case), *_counts(case)[1:])}
 

@@ -24,6 +24,7 @@ COMMANDS = {
     "decompose": "denmark --period 5 --groups 20",
     "fit": "denmark --model lee-carter-poisson",
     "forecast": "denmark --model li-lee --horizon 30 --paths 1000",
+    "value": "denmark --lives synthetic --interest 3% --paths 1000",
     "backtest": "denmark --models lee-carter --jump-offs 1998,2002 --horizon 5 --paths 200",
     "sweep": "--beta 0.08:0.12:50 --t 0,50 --gradients",
     "project": "usa --abridged --period 5 --years 1950:2019 --gain 0.1 --horizon 20",
