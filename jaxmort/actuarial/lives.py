@@ -82,7 +82,7 @@ def checked_age(life: Life, age: ArrayLike) -> Float[Array, "..."]:
 def _schedule(life: Any) -> Schedule:
     if not isinstance(life, Schedule):
         raise InputError(
-            f"A life is a schedule, not {type(life).__name__}. For rates by age give Tabulated(rates, edges), "
+            f"A life is a schedule, not {type(life).__name__}. For rates by age give Tabulated(rates), "
             "and for rates by year and age cohort(rates, age)."
         )
     return life
@@ -100,8 +100,9 @@ class Person(NamedTuple):
     schedule: Schedule
     age: Scalar
 
-    def is_valid(self) -> Bool[Array, ""]:
-        return _covers(self.schedule, self.age)
+    def is_valid(self, elapsed: Scalar) -> Bool[Array, ""]:
+        """Whether the schedule covered the age `elapsed` years ago, and has not ended since."""
+        return _covers(self.schedule, self.age - elapsed) & (self.age <= min(self.schedule.end(), OLDEST))
 
     def is_early(self) -> Bool[Array, ""]:
         """Whether the age is before that of a selection."""
@@ -148,7 +149,7 @@ class Person(NamedTuple):
         last = lax.stop_gradient(x.max())
         knots = within(jnp.sort(self.kinks(years, udd=False)), self.age, last)
         totals = jnp.pad(jnp.cumsum(self._across(knots[:-1], knots[1:])), (1, 0))
-        panel = jnp.searchsorted(knots[1:], x, side="right", method="scan_unrolled")
+        panel = jnp.searchsorted(knots[1:], x, side="right")
         return totals[panel] + self._across(knots[panel], x)
 
     def _across(self, low: Times, high: Times) -> Times:
@@ -162,12 +163,13 @@ class Person(NamedTuple):
 
 def statuses(
     life: Life, age: Scalar, elapsed: Scalar
-) -> tuple[list[Person], list[tuple[Any, tuple[int, ...]]]]:
+) -> tuple[list[Person], Float[Array, " set"], Bool[np.ndarray, "set person"]]:
     """The people of one item, and its survival as a weighted sum over sets of them who are all alive."""
+    one = jnp.ones(1, age.dtype)
     if not isinstance(life, Couple):
-        return [Person(life, age + elapsed)], [(1.0, (0,))]
+        return [Person(life, age + elapsed)], one, np.ones((1, 1), bool)
     people = [Person(life.first, age + elapsed), Person(life.second, life.second_age + elapsed)]
     if life.joint:
-        return people, [(1.0, (0, 1))]
-    share = 1.0 if life.share is None else jnp.where(abs(life.share - 0.5) <= 0.5, life.share, jnp.nan)
-    return people, [(1.0, (0,)), (share, (1,)), (-share, (0, 1))]
+        return people, one, np.ones((1, 2), bool)
+    share = one if life.share is None else jnp.where(abs(life.share - 0.5) <= 0.5, life.share, jnp.nan)[None]
+    return people, jnp.concatenate([one, share, -share]), np.array([[1, 0], [0, 1], [1, 1]], bool)

@@ -5,6 +5,7 @@ expected to be paid at a time is w . S - S' W S, where W holds what goes on to s
 """
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxmort.actuarial.cohort import diagonal
 from jaxmort.actuarial.interest import YieldCurve
 
 ByGroup = Float[Array, "group path"]
+State = tuple[ByGroup, ByGroup, ByGroup]
 
 
 class Portfolio(eqx.Module):
@@ -26,8 +28,8 @@ class Portfolio(eqx.Module):
         widths: of the rates' age groups, into which the youngest life is `skipped` years.
     """
 
-    amounts: Float[Array, " group"]
-    reversions: Float[Array, "row column"] | None
+    amounts: Float[Any, " group"]
+    reversions: Float[Any, "row column"] | None
     curve: YieldCurve
     growth: Float[Array, ""]
     corner: tuple[int, int] = eqx.field(static=True)
@@ -46,49 +48,48 @@ class Portfolio(eqx.Module):
 
         As in `cohort`, each life keeps the rate at which it enters the last age.
         """
-        (steps, groups), places = self._cells()
-        sexes, paths, per_year = len(log_rates), log_rates.shape[-1], self.per_year
-        surviving = jnp.exp(jnp.exp(log_rates[:, steps, groups]) * (-1 / per_year)).reshape(-1, paths)
-        places = (places[:, None] + len(steps) * np.arange(sexes)[:, None]).reshape(len(places), -1)
+        cells, places = self._cells(len(log_rates))
+        surviving, per_year = jnp.exp(jnp.exp(log_rates[cells]) * (-1 / self.per_year)), self.per_year
         years = len(places)
         number = jnp.arange(years * per_year + 2, dtype=log_rates.dtype)
         force = self.curve.force_until((number + self.arrears) / per_year)
         worth = jnp.exp(number // per_year * jnp.log1p(self.growth) - force) / per_year
 
-        def pay(
-            state: tuple[ByGroup, Array], period: tuple[Int[Array, " group"], Array]
-        ) -> tuple[tuple[ByGroup, Array], None]:
-            before, total = state
+        def pay(state: State, period: tuple[Int[Any, " group"], Array]) -> tuple[State, None]:
+            before, singly, jointly = state
             after = before * surviving.at[period[0]].get(mode="promise_in_bounds")
-            return (after, total + period[1] * self._paid(after if self.arrears else before)), None
+            alive = after if self.arrears else before
+            if self.reversions is not None:
+                one, other = self._sides(alive)
+                jointly += period[1] * one * jnp.matmul(self.reversions, other, precision="highest")
+            return (after, singly + period[1] * alive, jointly), None
 
-        start = jnp.ones((len(self.amounts), paths), log_rates.dtype), jnp.zeros(paths, log_rates.dtype)
-        (alive, total), _ = lax.scan(pay, start, (np.repeat(places, per_year, axis=0), worth[:-2]))
+        zeros = jnp.zeros((len(self.amounts), log_rates.shape[-1]), log_rates.dtype)
+        start = zeros + 1, zeros, zeros[: 0 if self.reversions is None else len(self.reversions)]
+        (alive, singly, jointly), _ = lax.scan(pay, start, (np.repeat(places, per_year, axis=0), worth[:-2]))
+        total = jnp.matmul(self.amounts, singly, precision="highest") - jointly.sum(axis=0)
         last = surviving[places[-1]]
         rest = self._rest(alive * last if self.arrears else alive, last, jnp.exp(force[-2] - force[-1]))
         return total + worth[-2] * rest
 
-    def _cells(self) -> tuple[Int[np.ndarray, "2 cell"], Int[np.ndarray, "year cohort"]]:
-        """The steps and age groups that any cohort meets, and which of these each meets in each year."""
+    def _cells(self, sexes: int) -> tuple[tuple[np.ndarray, ...], Int[np.ndarray, "year group"]]:
+        """The sexes, steps and ages of the rates that are met, and which each group meets in each year."""
         ages = len(diagonal(self.widths, self.period)[0])
         first = np.arange(self.skipped, ages)
         groups, elapsed = diagonal(self.widths, self.period, first[:, None])
         years = max(len(first), math.ceil(self.curve.maturities[-1]))
         reached = np.minimum(first + np.arange(years)[:, None], ages - 1)
-        met = elapsed[np.arange(len(first)), reached] * len(self.widths) + groups[reached]
+        shape, steps = (sexes, self.steps(), len(self.widths)), elapsed[np.arange(len(first)), reached]
+        met = np.ravel_multi_index(
+            (np.arange(sexes)[:, None], steps[:, None], groups[reached][:, None]), shape
+        )
         cells, places = np.unique(met, return_inverse=True)
-        return np.array(np.divmod(cells, len(self.widths))), places.reshape(met.shape)
+        return np.unravel_index(cells, shape), places.reshape(years, -1)
 
     def _sides(self, values: ByGroup) -> tuple[ByGroup, ByGroup]:
-        (row, column), (rows, columns) = self.corner, np.shape(self.reversions)
+        assert self.reversions is not None
+        (row, column), (rows, columns) = self.corner, self.reversions.shape
         return values[row : row + rows], values[column : column + columns]
-
-    def _paid(self, alive: ByGroup) -> Float[Array, " path"]:
-        paid = jnp.matmul(self.amounts, alive, precision="highest")
-        if self.reversions is None:
-            return paid
-        one, other = self._sides(alive)
-        return paid - jnp.sum(one * jnp.matmul(self.reversions, other, precision="highest"), axis=0)
 
     def _rest(self, alive: ByGroup, surviving: ByGroup, discount: Array) -> Float[Array, " path"]:
         """The geometric series of all later payments, once survival and interest are constant."""

@@ -7,6 +7,7 @@ The years after that repeat the last one as a geometric series.
 import enum
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,10 +20,11 @@ from jaxmort.actuarial.interest import YieldCurve, is_rate
 from jaxmort.actuarial.lives import OLDEST, Life, Person, statuses
 from jaxmort.lifetable.continuous import ORDER, within
 from jaxmort.numerics.quadrature import gauss_legendre
-from jaxmort.numerics.special import mean_survival
+from jaxmort.numerics.special import plain_mean_survival
 
 Scalar = Float[Array, ""]
 Batch = Float[Array, "*batch"]
+ByCase = Float[Array, " case"]
 ByPeriod = Float[Array, " period"]
 
 NEGLIGIBLE = 1e-4
@@ -70,7 +72,7 @@ class Contract(eqx.Module):
 def is_whole(value: Any) -> Any:
     """Whether a number of periods is whole, to rounding, or infinite."""
     finite = value.clip(-1e9, 1e9)
-    return abs(finite - finite.round()) < _ROUNDING * 10
+    return abs(finite - finite.round()) < 1e-4
 
 
 class _Grid(NamedTuple):
@@ -80,7 +82,7 @@ class _Grid(NamedTuple):
     """
 
     times: Float[Array, " time"]
-    count: int
+    periods: int
     year: ByPeriod
     in_last_year: Bool[Array, " period"]
     remaining: Scalar
@@ -90,55 +92,60 @@ def present_value(
     life: Life, age: Scalar, curve: YieldCurve, deal: Contract
 ) -> tuple[Scalar, Int[Array, ""]]:
     """For one item, the value and its `Fault`. With a fault, the value and its derivatives are NaN."""
-    people, sets = statuses(life, age, deal.elapsed)
+    people, weights, members = statuses(life, age, deal.elapsed)
     span = max(math.ceil(curve.maturities[-1]), *(person.span() for person in people)) + 3
     grid = _grid(people, curve, deal, span)
-    ends = [person.schedule.end() - lax.stop_gradient(person.age) for person in people]
-    ends.append(curve.end() - deal.elapsed)
-    times = jnp.concatenate([grid.times, jnp.minimum(jnp.stack(ends), grid.times[grid.count])])
-    hazards = [person.cumulative(times, span + OLDEST + 1, udd=deal.udd) for person in people]
-    force = deal.moment * (curve.force_until(deal.elapsed + times) - curve.force_until(deal.elapsed))
-    later = [_later_hazards(person, grid) for person in people]
+    lasting = [person.schedule.end() - lax.stop_gradient(person.age) for person in people]
+    ends = jnp.stack([*lasting, curve.end() - deal.elapsed])
+    is_closed = curve.end() < math.inf or any(person.schedule.end() < math.inf for person in people)
+    times = jnp.concatenate([grid.times, jnp.minimum(ends, grid.times[grid.periods])])
+    hazards = jnp.stack([person.cumulative(times, span + OLDEST + 1, udd=deal.udd) for person in people])
+    force = curve.force_until(deal.elapsed + jnp.append(times, 0))
+    force = deal.moment * (force[:-1] - force[-1])
+    later = lax.stop_gradient(jnp.stack([_later_hazards(person, grid) for person in people]))
 
-    value, doubts = jnp.zeros_like(age), jnp.zeros(len(Fault), age.dtype)
-    for weight, members in sets:
-        hazard = sum((hazards[i] for i in members[1:]), hazards[members[0]])
+    def of_set(alive: Bool[Array, " person"]) -> tuple[Scalar, Float[Array, " 4"]]:
+        """The value while these are all alive, and how large the whole must be to outweigh each fault."""
+        hazard, bounds = (jnp.where(alive[:, None], x, 0).sum(axis=0) for x in (hazards, later))
         flows = _flows(grid, hazard, force, deal)
-        paid, tail = _paid(grid, flows, deal), _tail(grid, flows, force, deal, (hazard + force)[grid.count])
-        rate = hazard[grid.count] - hazard[grid.count + 1]
-        rest = tail(rate)
-        value += weight * (paid.sum() + rest)
+        paid, last = flows * _amounts(grid, deal) ** deal.moment, grid.periods
+        rates = jnp.append(bounds, hazard[last] - hazard[last + 1])
+        low, high, rest = _tail(grid, flows, force, deal, (hazard + force)[last], rates)
+        short = jnp.zeros_like(ends)
+        if is_closed:
+            left = jnp.exp(-(hazard + force)[-len(ends) :])
+            stakes = jax.vmap(partial(_beyond, grid, deal, paid, rest))(ends, left)
+            short = jnp.where(jnp.append(alive, True), stakes / NEGLIGIBLE, 0)
+        doubts = (
+            abs(low - high) / _UNSETTLED,
+            jnp.where(jnp.isinf(rest), jnp.inf, 0),
+            short[-1],
+            short[:-1].max(),
+        )
+        return paid.sum() + rest, lax.stop_gradient(jnp.stack(doubts))
 
-        low, high = lax.stop_gradient(jax.vmap(tail)(sum(later[i] for i in members)))
-        found = {Fault.UNSETTLED: abs(low - high) / _UNSETTLED}
-        found[Fault.DIVERGES] = jnp.where(jnp.isinf(rest), jnp.inf, 0)
-        due = grid.times[: grid.count + 1][slice(-1) if deal.on == "advance" else slice(1, None)]
-        for i in (*members, len(people)):
-            beyond = (due > ends[i] + _ROUNDING) & (jnp.diff(grid.times[: grid.count + 1]) > 0)
-            is_short = beyond.any() | (grid.remaining > 0) & jnp.isfinite(ends[i])
-            if deal.endowment is not None:
-                is_short |= grid.times[grid.count] > ends[i] + _ROUNDING
-            left = jnp.exp(-(hazard + force)[i - len(ends)]) * _scale(deal)
-            at_stake = jnp.maximum(abs(jnp.where(beyond, paid, 0).sum() + rest), left) / NEGLIGIBLE
-            fault = Fault.TABLE_ENDS if i < len(people) else Fault.CURVE_ENDS
-            found[fault] = jnp.maximum(found.get(fault, 0), jnp.where(is_short, at_stake, 0))
-        for fault, doubt in found.items():
-            doubts = doubts.at[fault].add(lax.stop_gradient(jnp.where(weight == 0, 0, doubt)))
-
-    faulty = (doubts > abs(value)) | jnp.isinf(doubts)
-    faulty = faulty.at[Fault.INPUT].set(~_is_valid(people, curve, deal))
-    faulty = faulty.at[Fault.NOT_SELECTED].set(jnp.stack([person.is_early() for person in people]).any())
-    worst = jnp.max(jnp.where(faulty, jnp.arange(len(Fault)), 0))
+    values, doubts = jax.vmap(of_set)(jnp.asarray(members))
+    value, doubts = jnp.sum(weights * values), jnp.where(weights[:, None] == 0, 0, doubts).sum(axis=0)
+    unsound = [jnp.stack([person.is_early() for person in people]).any(), ~_is_valid(people, curve, deal)]
+    faulty = jnp.concatenate([(doubts > abs(value)) | jnp.isinf(doubts), jnp.stack(unsound)])
+    worst = jnp.max(jnp.where(faulty, jnp.arange(1, len(Fault)), 0))
     return value * jnp.where(worst > 0, jnp.nan, 1), worst
 
 
-def _scale(deal: Contract) -> Scalar:
-    amounts = [abs(x) for x in (deal.benefit, deal.increase, deal.endowment) if x is not None]
-    return jnp.max(jnp.stack(amounts)) ** deal.moment
+def _beyond(grid: _Grid, deal: Contract, paid: ByPeriod, rest: Scalar, end: Scalar, left: Scalar) -> Scalar:
+    """What is at stake after the time `end`, at which a payment of 1 to the living is worth `left`."""
+    edges = grid.times[: grid.periods + 1]
+    late = ((edges[:-1] if deal.on == "advance" else edges[1:]) > end + _ROUNDING) & (jnp.diff(edges) > 0)
+    is_short = late.any() | (grid.remaining > 0) & jnp.isfinite(end)
+    if deal.endowment is not None:
+        is_short |= edges[-1] > end + _ROUNDING
+    amounts = jnp.stack([x for x in (deal.benefit, deal.increase, deal.endowment) if x is not None])
+    stake = jnp.maximum(abs(jnp.where(late, paid, 0).sum() + rest), left * abs(amounts).max() ** deal.moment)
+    return jnp.where(is_short, stake, 0)
 
 
 def _is_valid(people: list[Person], curve: YieldCurve, deal: Contract) -> Bool[Array, ""]:
-    rules = [person.is_valid() for person in people] + [curve.is_valid(), is_rate(deal.growth)]
+    rules = [person.is_valid(deal.elapsed) for person in people] + [curve.is_valid(), is_rate(deal.growth)]
     rules += [deal.term >= 0, deal.deferred >= 0, deal.deferred <= OLDEST, deal.elapsed >= 0]
     rules.append(is_whole(jnp.maximum(deal.elapsed - deal.deferred, 0)))
     if deal.per_year is not None:
@@ -174,7 +181,7 @@ def _flows(
     grid: _Grid, hazard: Float[Array, " time"], force: Float[Array, " time"], deal: Contract
 ) -> ByPeriod:
     """The present value of each period's payment, for a benefit that starts at 1 and grows."""
-    count = grid.count
+    count = grid.periods
     widths, dying, earning = (jnp.diff(x[: count + 1]) for x in (grid.times, hazard, force))
     grown = deal.moment * grid.year * jnp.log1p(deal.growth)
     first = grown - (hazard + force)[:count]
@@ -186,7 +193,9 @@ def _flows(
     inner = jnp.exp(grown[None] - (hazard + force)[count + 2 :][: ORDER * count].reshape(ORDER, count))
     mean, decay = jnp.sum(weights * inner, axis=0), dying + earning
     if not deal.udd:  # Quadrature's error on an exponential is known, so a constant hazard is exact.
-        mean += jnp.exp(first) * (mean_survival(decay) - jnp.sum(weights * jnp.exp(-nodes * decay[None]), 0))
+        mean += jnp.exp(first) * (
+            plain_mean_survival(decay) - jnp.sum(weights * jnp.exp(-nodes * decay[None]), 0)
+        )
     return -jnp.exp(first) * jnp.expm1(-decay) - earning * mean if deal.on == "death" else widths * mean
 
 
@@ -194,47 +203,47 @@ def _amounts(grid: _Grid, deal: Contract) -> ByPeriod:
     return deal.benefit + grid.year * (0 if deal.increase is None else deal.increase)
 
 
-def _paid(grid: _Grid, flows: ByPeriod, deal: Contract) -> ByPeriod:
-    return flows * _amounts(grid, deal) ** deal.moment
-
-
 def _tail(
-    grid: _Grid, flows: ByPeriod, force: Float[Array, " time"], deal: Contract, decayed: Scalar
-) -> Callable[[Scalar], Scalar]:
-    """The value of the remaining years and of any endowment, as a function of the hazard in those years."""
+    grid: _Grid,
+    flows: ByPeriod,
+    force: Float[Array, " time"],
+    deal: Contract,
+    decayed: Scalar,
+    hazards: ByCase,
+) -> ByCase:
+    """The value of the remaining years and of any endowment, under each of these hazards in those years."""
     last_year, amounts = jnp.where(grid.in_last_year, flows, 0), _amounts(grid, deal)
-    interest, endless = force[grid.count] - force[grid.count + 1], jnp.isinf(grid.remaining)
+    interest, endless = force[grid.periods] - force[grid.periods + 1], jnp.isinf(grid.remaining)
     years = jnp.where(endless, 0, grid.remaining)
+    decay = hazards + interest - deal.moment * jnp.log1p(deal.growth)
+    diverges = endless & (decay <= 1e-12)
+    decay = jnp.where(diverges, 1, jnp.minimum(decay, 50))
 
-    def tail(hazard: Scalar) -> Scalar:
-        decay = hazard + interest - deal.moment * jnp.log1p(deal.growth)
-        diverges = endless & (decay <= 1e-12)
+    def series(a: ByCase) -> ByCase:
+        """The sum of exp(-a j) over the remaining years j = 1, 2, ..."""
+        whole, first = plain_mean_survival(jnp.stack([a * years, a]))
+        return jnp.exp(-a) / first * jnp.where(endless, 1 / jnp.where(endless, a, 1), years * whole)
 
-        def series(a: Scalar) -> Scalar:
-            """The sum of exp(-a j) over the remaining years j = 1, 2, ..."""
-            return jnp.exp(-a) * jnp.where(
-                endless,
-                -1 / jnp.expm1(-jnp.where(endless, a, 1)),
-                years * mean_survival(a * years) / mean_survival(a),
-            )
-
-        total, sums, decay = jnp.zeros_like(hazard), series, jnp.where(diverges, 1, jnp.minimum(decay, 50))
-        for power in range(1 if deal.increase is None else deal.moment + 1):
-            # Each derivative in the decay brings a factor -j into the series.
-            steps = 1 if deal.increase is None else math.comb(deal.moment, power) * (-deal.increase) ** power
+    sums: Callable[[ByCase], ByCase] = series
+    total = jnp.sum(last_year * amounts**deal.moment) * sums(decay)
+    if deal.increase is not None:
+        for power in range(1, deal.moment + 1):
+            sums = partial(_slope, sums)  # Each derivative brings a factor -j into the series.
+            steps = math.comb(deal.moment, power) * (-deal.increase) ** power
             total += steps * jnp.sum(last_year * amounts ** (deal.moment - power)) * sums(decay)
-            sums = jax.grad(sums)
-        if deal.endowment is not None:
-            total += deal.endowment**deal.moment * jnp.exp(-decayed - years * (hazard + interest))
-        is_empty = (last_year == 0).all() | (hazard == 0) & (deal.on == "death")
-        return jnp.where(diverges & ~is_empty, jnp.inf, total)
+    if deal.endowment is not None:
+        total += deal.endowment**deal.moment * jnp.exp(-decayed - years * (hazards + interest))
+    is_empty = (last_year == 0).all() | (hazards == 0) & (deal.on == "death")
+    return jnp.where(diverges, jnp.where(is_empty, 0, jnp.inf), total)
 
-    return tail
+
+def _slope(fn: Callable[[ByCase], ByCase], x: ByCase) -> ByCase:
+    return jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]
 
 
 def _later_hazards(person: Person, grid: _Grid) -> Float[Array, " 2"]:
     """The least and the greatest hazard from the last year that is summed to the end of the term."""
-    first = person.age + grid.times[grid.count + 1]
+    first = person.age + grid.times[grid.periods + 1]
     probes = first + 2 ** jnp.arange(-2, 10, dtype=first.dtype)
     ages = jnp.concatenate([probes, *(x + _ROUNDING for x in person.schedule.texture().breaks)])
     rates = person.hazard(jnp.clip(ages, first + 0.25, first + jnp.minimum(grid.remaining + 0.75, 1000)))

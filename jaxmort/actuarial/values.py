@@ -96,8 +96,7 @@ def net_premium(
     Args:
         premium_term: the years for which it is paid; by default until the cover ends.
     """
-    benefits, premiums = _policy(term, premium_term, premiums_per_year, **cover)
-    return _value(life, age, interest, benefits) / _value(life, age, interest, premiums)
+    return _premium(life, age, interest, *_policy(term, premium_term, premiums_per_year, **cover))
 
 
 def reserve(
@@ -121,11 +120,10 @@ def reserve(
     last, elapsed = policy[0].deferred + policy[0].term, floats(duration)
     if (limit := known(last)) is not None:
         refuse(duration, lambda t: t > limit, "The duration must not be beyond the end of the cover")
-    benefits, premiums = (_value(life, age, interest, deal) for deal in policy)
+    net = _premium(life, age, interest, *policy)
     owed, due = (_value(life, age, interest, dataclasses.replace(deal, elapsed=elapsed)) for deal in policy)
-    return (owed - benefits / premiums * due) * jnp.where(
-        jnp.less_equal(*jnp.broadcast_arrays(elapsed, last)), 1, jnp.nan
-    )
+    owed, premium, due, elapsed, last = jnp.broadcast_arrays(owed, net, due, elapsed, last)
+    return (owed - premium * due) * jnp.where(elapsed <= last, 1, jnp.nan)
 
 
 def annuity_contract(
@@ -196,6 +194,11 @@ def _policy(term: Any, premium_term: Any, per_year: int | str, /, **cover: Any) 
         refuse(years, lambda n: ~((n > 0) & (n <= limit)), rule)
     years = jnp.where((years > 0) & jnp.less_equal(*jnp.broadcast_arrays(years, last)), years, jnp.nan)
     return benefits, _contract("advance", years, 0, per_year, cover.get("within_year", "exact"))
+
+
+def _premium(life: Life, age: ArrayLike, interest: Interest, *policy: Contract) -> Values:
+    benefits, premiums = jnp.broadcast_arrays(*(_value(life, age, interest, deal) for deal in policy))
+    return benefits / premiums
 
 
 def _value(life: Life, age: ArrayLike, interest: Interest, deal: Contract) -> Values:

@@ -140,8 +140,8 @@ def fit_or_saved(args: argparse.Namespace) -> "Fit":
                 f"{args.data} is a saved fit, so --{name.replace('_', '-')} cannot change it. "
                 "Leave that out, or fit the data again."
             )
-    fit = jm.load_fit(args.data)
-    return fit if args.populations is None else fit.select(populations=args.populations)
+    saved = jm.load_fit(args.data)
+    return saved if args.populations is None else saved.select(populations=args.populations)
 
 
 def _option(text: str) -> tuple[str, str]:

@@ -150,7 +150,9 @@ def test_gradients_under_jit_and_vmap_at_a_zero_rate_and_at_whole_ages():
 
 
 def test_a_closed_table_serves_until_its_end_or_while_few_are_left():
-    assert jm.annuity(CLOSED, 60, term=21) == pytest.approx(jm.annuity(TABLE, 60, term=21), rel=1e-12)
+    assert jm.annuity(CLOSED, 60, term=21) == pytest.approx(
+        alive(60, np.arange(21)) @ 1.03 ** -np.arange(21), rel=1e-12
+    )
     steep = np.array([*RATES[0, :-1], 2])
     found = jm.annuity(jm.Tabulated(steep, CLOSED.edges), 60)
     assert found == pytest.approx(alive(60, np.arange(50), steep) @ 1.03 ** -np.arange(50), rel=1e-12)

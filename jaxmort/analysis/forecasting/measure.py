@@ -102,7 +102,7 @@ class AnnuityValue(eqx.Module):
 
 
 class PortfolioValue(eqx.Module):
-    """The one value of a portfolio, `step` periods after the jump-off. Paths may be on a last axis."""
+    """The one value of a portfolio, `step` periods after the jump-off."""
 
     portfolio: Portfolio
     step: int = eqx.field(static=True)
@@ -114,9 +114,17 @@ class PortfolioValue(eqx.Module):
     def series(self, values: Any) -> Any:
         return values
 
-    def __call__(self, log_rates: Float[Array, "sex step age *path"]) -> Float[Array, "1 1 *path"]:
-        paths = log_rates.reshape(*log_rates.shape[:3], -1)
-        return self.portfolio(paths[:, self.step :]).reshape(1, 1, *log_rates.shape[3:])
+    def __call__(self, log_rates: Float[Array, "sex step age"]) -> Float[Array, "1 1"]:
+        return self.of_paths(log_rates[:, :1], log_rates[:, 1:, :, None])[None]
+
+    def of_paths(
+        self, jump_off: Float[Array, "sex 1 age"], later: Float[Array, "sex step age path"]
+    ) -> Float[Array, " path"]:
+        """Many paths at once, which fill the vector lanes."""
+        if self.step:
+            return self.portfolio(later[:, self.step - 1 :])
+        first = jnp.broadcast_to(jump_off[..., None], later[:, :1].shape)
+        return self.portfolio(jnp.concatenate([first, later], axis=1))
 
 
 AnyMeasure = Measure | AnnuityValue | PortfolioValue

@@ -17,7 +17,7 @@ from jaxmort.models.paths import Draw, Sampler, stream_key
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.terms import Factors
 from jaxmort.numerics.lookup import Lookup
-from jaxmort.runtime.blocks import each
+from jaxmort.runtime.blocks import each, in_blocks
 
 _DEVIATIONS = 7
 
@@ -73,6 +73,13 @@ def of_row(measure: AnyMeasure, paths: int, span: int, row: Row) -> Float[Array,
     measure = eqx.combine(given, measure)
     key, (first_path, first_step) = stream_key(row.numbers[:3]), row.numbers[3:]
     numbers = first_path + jnp.arange(paths, dtype=jnp.uint32)
+    if isinstance(measure, PortfolioValue) and jump_off is not None:
+
+        def side_by_side(some: UInt32[Array, " path"]) -> Array:
+            return measure.of_paths(jump_off, jax.vmap(sampler.log_rates, -1, -1)(sampler.draws(key, some)))
+
+        # The loop keeps XLA from fusing the slicing of this row into every rate, which doubles the time.
+        return in_blocks(side_by_side, numbers, paths // 2)[None, None]
     draws = sampler.draws(key, numbers)
 
     def wanted(values: Array) -> Array:
@@ -83,16 +90,13 @@ def of_row(measure: AnyMeasure, paths: int, span: int, row: Row) -> Float[Array,
             else jax.lax.dynamic_slice_in_dim(values, first_step, needed, 1)
         )
 
-    def path(draw: Draw) -> Array:
-        log_rates = sampler.log_rates(draw)
-        return wanted(log_rates if jump_off is None else jnp.concatenate([jump_off, log_rates], axis=1))
-
     def direct(draw: Draw) -> Array:
-        return measure(path(draw))
+        log_rates = sampler.log_rates(draw)
+        return measure(
+            wanted(log_rates if jump_off is None else jnp.concatenate([jump_off, log_rates], axis=1))
+        )
 
-    if isinstance(measure, PortfolioValue):
-        values = measure(jax.vmap(path, -1, -1)(draws))
-    elif tables is None:
+    if tables is None:
         values = jnp.moveaxis(each(direct, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), draws)), 0, -1)
     else:
         values = jax.vmap(Lookup.__call__)(tables, wanted(draws.indices))

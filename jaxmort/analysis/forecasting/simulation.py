@@ -1,6 +1,6 @@
 """Central forecasts and the quantiles of simulated ones, for a batch of estimates, in bounded memory."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import equinox as eqx
@@ -9,15 +9,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmort.analysis.forecasting.estimation import rows_of
-from jaxmort.analysis.forecasting.measure import AnyMeasure, Measure
+from jaxmort.analysis.forecasting.measure import AnyMeasure, Measure, PortfolioValue
 from jaxmort.analysis.forecasting.path_kernels import Common, Row, of_row, of_window
 from jaxmort.checks import interval_ends
 from jaxmort.models.e0_protocol import Prediction, Settings
 from jaxmort.models.paths import stream_of
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.numerics.status import Status
+from jaxmort.runtime import blocks
 from jaxmort.runtime.memory import check_memory
-from jaxmort.runtime.program import Program
+from jaxmort.runtime.program import Lanes, Program
 
 HELD_BYTES = 2**27
 """The simulated values that are held at once. Quantiles of more take several passes over the same paths."""
@@ -36,7 +37,7 @@ class Simulation:
         self._streams = np.array([stream_of(settings.seed, name) for name in names])
         # A period's value at the jump-off is certain, and a cohort's is not.
         self._certain = int(not measure.cohort)
-        self._width = 128 if isinstance(measure, Measure) and measure.start is not None else 16
+        self._width = 16 if isinstance(measure, Measure) and measure.start is None else 128
         self._each = -(-settings.paths // self._width)
         shaping = settings._replace(paths=min(settings.paths, 1), level=0, seed=0)
         count = len(names)
@@ -90,7 +91,10 @@ class Simulation:
             partial(of_row, self.measure, self._width, span),
             Row(common, np.zeros((1, 5), np.uint32)),
         )
-        return Program(fn, example, count or self._each * len(self._streams), chunk_bytes=CHUNK_BYTES)
+        rows = count or self._each * len(self._streams)
+        if isinstance(self.measure, PortfolioValue):  # One row fills the vector lanes, and the cache.
+            return Program(partial(_each_row, fn), example, rows, lanes=Lanes(1), chunk_bytes=CHUNK_BYTES)
+        return Program(fn, example, rows, chunk_bytes=CHUNK_BYTES)
 
     def _blocks(self, start: int, span: int) -> Iterator[tuple[int, int, np.ndarray]]:
         paths, width, each = self.settings.paths, self._width, self._each
@@ -116,6 +120,10 @@ class Simulation:
             for row, block in zip(rows.tolist(), values, strict=True):
                 path = row % each * width
                 yield row // each, path, block[..., : paths - path]
+
+
+def _each_row(fn: Callable[[Row], jax.Array], rows: Row, used: jax.Array) -> jax.Array:
+    return blocks.each(fn, rows)
 
 
 def interval(values: Float[np.ndarray, "... path"], level: float) -> Float[np.ndarray, "2 ..."]:

@@ -9,7 +9,6 @@ import jaxmort as jm
 from jaxmort.cli import modelling, options, tables
 from jaxmort.messages import InputError, note
 
-
 EXAMPLES = (
     "jaxmort forecast denmark --model li-lee --horizon 30 --paths 1000",
     "jaxmort forecast denmark --horizon 10 --age 65 --cohort",
