@@ -15,7 +15,7 @@ import jaxmort as jm
 from jaxmort.readers.lives_table import synthetic_lives
 
 LIVES, PATHS, INTEREST, LAST = 100_000, 10_000, 0.03, 99
-BLOCK = 256  # Paths at a time, so that NumPy's arrays stay in the cache.
+BLOCK = 1024  # Paths at a time. Fewer are slower, and more gain nothing.
 
 
 def numpy_paths(k: np.ndarray, years: int) -> np.ndarray:
