@@ -48,8 +48,8 @@ def annuity(
         growth: the rate at which the amount is compounded after each year of payment.
         within_year: "exact" follows the schedule; "udd" spreads each life's deaths evenly between whole ages.
     """
-    on = "arrears" if arrears else "advance"
-    deal = contract(on, term, deferred, per_year, within_year, increase=increase, growth=growth)
+    options: dict[str, Any] = {"arrears": arrears, "increase": increase, "growth": growth}
+    deal = annuity_contract(term, deferred, per_year=per_year, within_year=within_year, **options)
     return _value(life, age, interest, deal)
 
 
@@ -77,7 +77,7 @@ def insurance(
         moment: 2 gives the expected square of the present value.
     """
     amounts = {"benefit": benefit, "endowment": endowment, "increase": increase, "growth": growth}
-    deal = contract("death", term, deferred, per_year, within_year, moment=moment, **amounts)
+    deal = _contract("death", term, deferred, per_year, within_year, moment=moment, **amounts)
     return _value(life, age, interest, deal)
 
 
@@ -96,8 +96,7 @@ def net_premium(
     Args:
         premium_term: the years for which it is paid; by default until the cover ends.
     """
-    benefits, premiums = _policy(term, premium_term, premiums_per_year, **cover)
-    return _value(life, age, interest, benefits) / _value(life, age, interest, premiums)
+    return _premium(life, age, interest, *_policy(term, premium_term, premiums_per_year, **cover))
 
 
 def reserve(
@@ -121,14 +120,28 @@ def reserve(
     last, elapsed = policy[0].deferred + policy[0].term, floats(duration)
     if (limit := known(last)) is not None:
         refuse(duration, lambda t: t > limit, "The duration must not be beyond the end of the cover")
-    benefits, premiums = (_value(life, age, interest, deal) for deal in policy)
+    net = _premium(life, age, interest, *policy)
     owed, due = (_value(life, age, interest, dataclasses.replace(deal, elapsed=elapsed)) for deal in policy)
-    return (owed - benefits / premiums * due) * jnp.where(
-        jnp.less_equal(*jnp.broadcast_arrays(elapsed, last)), 1, jnp.nan
-    )
+    owed, premium, due, elapsed, last = jnp.broadcast_arrays(owed, net, due, elapsed, last)
+    return (owed - premium * due) * jnp.where(elapsed <= last, 1, jnp.nan)
 
 
-def contract(
+def annuity_contract(
+    term: Any = None,
+    deferred: Any = 0,
+    *,
+    per_year: int | str = 1,
+    arrears: bool = False,
+    increase: Any = None,
+    growth: Any = 0,
+    within_year: str = "exact",
+) -> Contract:
+    """The terms of `annuity`, checked."""
+    on = "arrears" if arrears else "advance"
+    return _contract(on, term, deferred, per_year, within_year, increase=increase, growth=growth)
+
+
+def _contract(
     on: str,
     term: Any = None,
     deferred: Any = 0,
@@ -173,14 +186,19 @@ def contract(
 def _policy(term: Any, premium_term: Any, per_year: int | str, /, **cover: Any) -> tuple[Contract, Contract]:
     if "moment" in cover:
         raise InputError("A premium or a reserve has no `moment`. That is an option of `insurance`.")
-    benefits = contract("death", term, **cover)
+    benefits = _contract("death", term, **cover)
     last = benefits.deferred + benefits.term
     years = last if premium_term is None else floats(premium_term)
     if (limit := known(last)) is not None:
         rule = "Premiums must be paid for more than 0 years, and for no longer than the cover lasts"
         refuse(years, lambda n: ~((n > 0) & (n <= limit)), rule)
     years = jnp.where((years > 0) & jnp.less_equal(*jnp.broadcast_arrays(years, last)), years, jnp.nan)
-    return benefits, contract("advance", years, 0, per_year, cover.get("within_year", "exact"))
+    return benefits, _contract("advance", years, 0, per_year, cover.get("within_year", "exact"))
+
+
+def _premium(life: Life, age: ArrayLike, interest: Interest, *policy: Contract) -> Values:
+    benefits, premiums = jnp.broadcast_arrays(*(_value(life, age, interest, deal) for deal in policy))
+    return benefits / premiums
 
 
 def _value(life: Life, age: ArrayLike, interest: Interest, deal: Contract) -> Values:
@@ -200,9 +218,11 @@ def _explained(fault: Fault, life: Life, curve: YieldCurve) -> str:
     ends = " or ".join(f"{end:g}" for end in sorted({one.end() for one in schedules}) if end < np.inf)
     return {
         Fault.TABLE_ENDS: f"The table ends at age {ends}, and too many are still alive there to value later "
-        "payments. Give a term that ends by then, or make the last age group open, with np.inf as its end.",
+        "payments. Give a term that ends by then, or an open last age group (in Tabulated, a last "
+        "edge of np.inf).",
         Fault.CURVE_ENDS: f"The yield curve ends after {curve.end():g} years, and payments go on. "
         "Lengthen it, shorten the term, or keep its last forward rate with YieldCurve(..., extend=True).",
+        Fault.NOT_SELECTED: "A select life has no rates before its selection. Give that age or a later one.",
         Fault.DIVERGES: "The value is infinite: at the highest ages, deaths and interest do not outweigh "
         "the payments. Give a term, or check the last death rate.",
         Fault.UNSETTLED: f"Too many are still alive after {SPAN} years, under a hazard that still changes. "
