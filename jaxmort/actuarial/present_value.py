@@ -29,6 +29,8 @@ ByPeriod = Float[Array, " period"]
 
 NEGLIGIBLE = 1e-4
 """The share of a value that may lie beyond the end of a table or a curve, where the last rate goes on."""
+OPEN_FROM = 100
+"""A table that reaches this age is taken to end in an open group."""
 _UNSETTLED = 1e-7
 _ROUNDING = 1e-5
 
@@ -95,9 +97,10 @@ def present_value(
     people, weights, members = statuses(life, age, deal.elapsed)
     span = max(math.ceil(curve.maturities[-1]), *(person.span() for person in people)) + 3
     grid = _grid(people, curve, deal, span)
-    lasting = [person.schedule.end() - lax.stop_gradient(person.age) for person in people]
+    limits = [end if (end := person.schedule.end()) < OPEN_FROM else math.inf for person in people]
+    lasting = [end - lax.stop_gradient(person.age) for end, person in zip(limits, people, strict=True)]
     ends = jnp.stack([*lasting, curve.end() - deal.elapsed])
-    is_closed = curve.end() < math.inf or any(person.schedule.end() < math.inf for person in people)
+    is_closed = min(curve.end(), *limits) < math.inf
     times = jnp.concatenate([grid.times, jnp.minimum(ends, grid.times[grid.periods])])
     hazards = jnp.stack([person.cumulative(times, span + OLDEST + 1, udd=deal.udd) for person in people])
     force = curve.force_until(deal.elapsed + jnp.append(times, 0))

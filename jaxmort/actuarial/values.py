@@ -9,9 +9,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmort.actuarial.interest import YieldCurve, as_curve, checked_rate
 from jaxmort.actuarial.lives import OLDEST, SPAN, Couple, Life, checked_age
-from jaxmort.actuarial.present_value import Contract, Fault, is_whole, present_value
+from jaxmort.actuarial.present_value import OPEN_FROM, Contract, Fault, is_whole, present_value
 from jaxmort.checks import whole_number
-from jaxmort.messages import InputError, unknown
+from jaxmort.messages import InputError, note, unknown
 from jaxmort.numerics.arrays import floats, known, refuse
 from jaxmort.numerics.batching import over_batch
 from jaxmort.runtime.compiler import compiled
@@ -210,12 +210,21 @@ def _value(life: Life, age: ArrayLike, interest: Interest, deal: Contract) -> Va
         index = [int(i) for i in np.argwhere(found)[0]]
         place = f" This is the item at index {index}." if index else ""
         raise InputError(_explained(Fault(found[tuple(index)]), life, curve) + place)
+    lives = (
+        [(life.first, ages), (life.second, life.second_age)] if isinstance(life, Couple) else [(life, ages)]
+    )
+    for schedule, start in lives:
+        reach = sum(
+            np.inf if (x := known(years)) is None else x.max() for years in (start, deal.deferred, deal.term)
+        )
+        if OPEN_FROM <= schedule.end() < reach:
+            note(f"A table ends at age {schedule.end():g}, so any who live longer keep its last rate.")
     return values
 
 
 def _explained(fault: Fault, life: Life, curve: YieldCurve) -> str:
     schedules = (life.first, life.second) if isinstance(life, Couple) else (life,)
-    ends = " or ".join(f"{end:g}" for end in sorted({one.end() for one in schedules}) if end < np.inf)
+    ends = " or ".join(f"{end:g}" for end in sorted({one.end() for one in schedules}) if end < OPEN_FROM)
     return {
         Fault.TABLE_ENDS: f"The table ends at age {ends}, and too many are still alive there to value later "
         "payments. Give a term that ends by then, or an open last age group (in Tabulated, a last "

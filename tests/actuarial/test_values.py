@@ -85,6 +85,12 @@ def test_continuous_payment_has_its_closed_form_at_any_term_and_under_a_huge_rat
         np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-14)
 
 
+def test_a_table_that_reaches_100_keeps_its_last_rate():
+    table = jm.Tabulated(np.full(30, 0.2), range(70, 101))
+    with pytest.warns(jm.Note, match="ends at age 100"):
+        assert jm.annuity(table, 90) == pytest.approx(1 / (1 - np.exp(-0.2) / 1.03), rel=1e-12)
+
+
 def test_a_constant_hazard_is_summed_for_ever_and_a_law_beyond_110():
     hazard, interest = np.array([0.001, 0.02, 0]), np.array([0, -0.015, 0.01])
     expected = 1 / (1 - np.exp(-hazard) / (1 + interest))
