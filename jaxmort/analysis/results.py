@@ -1,8 +1,11 @@
 """What the labelled verbs share: checking their data, labelling their rows, and reporting failures."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
@@ -10,6 +13,7 @@ from jaxtyping import Bool, Int
 from jaxmort.data.mortality import CELLS, Mortality
 from jaxmort.messages import InputError, listing, note, runs
 from jaxmort.numerics.status import CAUTIONS, LABELS, meaning
+from jaxmort.runtime.compiler import is_tracing
 
 SMALL_POPULATION = 5000
 """Person-years. The UK's public health tools give no life expectancy for so few."""
@@ -114,3 +118,14 @@ def note_truncation(data: Mortality) -> None:
     if not data.is_open:
         end = data.ages[-1] + data.widths[-1]
         note(f"The ages stop at {end:.0f}, so life expectancy is truncated there.")
+
+
+def with_figures(heading: str, result: Any, table: Callable[[], pd.DataFrame]) -> str:
+    """A labelled result's repr: its heading over a short table, unless that would need a traced value."""
+    if is_tracing() or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result)):
+        return heading
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return f"{heading}\n{table().to_string(index=False, max_rows=12, float_format='{:.2f}'.format)}"
+    except Exception:  # A pytree's leaves may have been mapped to anything, and it must still print.
+        return heading

@@ -13,12 +13,14 @@ from jaxmort.gap.rate_path import Batch, Nodes, Path, along, common_batch, integ
 from jaxmort.lifetable.recurrence import through_interval
 from jaxmort.lifetable.table import checked_rates
 from jaxmort.numerics.arrays import polynomial, refuse
+from jaxmort.numerics.display import shows_values
 from jaxmort.runtime.compiler import compiled
 
 ByAge = Float[Array, "*batch age"]
 Rates = Float[ArrayLike, "*batch age"]
 
 
+@shows_values
 class GapEffects(NamedTuple):
     """By age, ratio + level = female + male. Over all ages, each pair adds up to gap_end - gap_start.
 

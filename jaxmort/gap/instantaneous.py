@@ -12,14 +12,15 @@ from jaxmort.gap.surfaces import AnySurface
 from jaxmort.gap.theta import checked_surface_age
 from jaxmort.lifetable.continuous import AtNodes, Texture, age_panels, integrated_expectancy, usable
 from jaxmort.messages import InputError
-from jaxmort.numerics.arrays import floats
 from jaxmort.numerics.batching import over_batch
+from jaxmort.numerics.display import shows_values
 from jaxmort.numerics.quadrature import Panels
 from jaxmort.runtime.compiler import compiled
 
 Batch = Float[Array, "*batch"]
 
 
+@shows_values
 class Progress(NamedTuple):
     """One sex's e_dot = main_effect + covariance (Jallbjørn and Jarner's Equation 5).
 
@@ -38,6 +39,7 @@ class Progress(NamedTuple):
     covariance: Batch
 
 
+@shows_values
 class InstantEffects(NamedTuple):
     """theta_dot = ratio + level (Equation 7), in years per unit of time, and each sex's progress."""
 
@@ -63,7 +65,8 @@ def instant_effects(
     if starts is not None and not (starts.ndim == 1 and starts.size and (np.diff(starts) > 0).all()):
         raise InputError(f"groups must be increasing first ages, such as [0, 40, 80], not {groups!r}.")
     edges = None if starts is None else tuple(starts[1:].tolist())
-    return _instant_effects(surface, floats(t), checked_surface_age(surface, age), edges)
+    start = checked_surface_age(surface, age)
+    return _instant_effects(surface, surface.checked_time(t), start, edges)
 
 
 @compiled

@@ -25,10 +25,12 @@ from jaxmort.gap.rate_path import (
 from jaxmort.messages import InputError, unknown
 from jaxmort.numerics.arrays import floats, refuse
 from jaxmort.numerics.batching import Rows, batch_shape, over_batch
+from jaxmort.numerics.display import shows_values
 
 PATHS = {"log": log_path, "linear": linear_path}
 
 
+@shows_values
 class Decomposition(NamedTuple):
     """The parts of a change.
 

@@ -58,7 +58,8 @@ def condition_18(
     The condition holds where it is at most 0. It is NaN where either sex reaches omega before z, and
     in the first three years of a hazard that starts at 0 or infinity.
     """
-    return _condition_18(surface, floats(z), floats(t), checked_surface_age(surface, age))
+    start = checked_surface_age(surface, age)
+    return _condition_18(surface, floats(z), surface.checked_time(t), start)
 
 
 def profiles(surface: AnySurface, age: Scalar, t: Scalar) -> tuple[Profile, Profile]:

@@ -9,8 +9,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmort.gap.surfaces import AnySurface, Expectancies, is_uniform
 from jaxmort.gap.theta import SexGap, checked_surface_age, difference
-from jaxmort.gap.times import is_gompertz_pair, spanning_times
+from jaxmort.gap.times import is_gompertz_pair, scanning_times
 from jaxmort.numerics.batching import over_batch
+from jaxmort.numerics.display import shows_values
 from jaxmort.numerics.roots import bracketed_root
 from jaxmort.numerics.status import Status, first_failure
 from jaxmort.runtime.blocks import each
@@ -23,6 +24,7 @@ MOST_POINTS = 8
 """How many stationary points are listed. All are counted."""
 
 
+@shows_values
 class Zenith(NamedTuple):
     """The time of the widest gap, with female life expectancy and the gap then. NaN unless `status` is OK."""
 
@@ -32,6 +34,7 @@ class Zenith(NamedTuple):
     status: Int[Array, "*batch"]
 
 
+@shows_values
 class StationaryPoints(NamedTuple):
     """The times at which the gap stands still, in order, padded with NaN.
 
@@ -171,7 +174,7 @@ def highest(surface: AnySurface, found: Scan, turns: Turns, exact: Refined) -> Z
 def _zenith_of_one(surface: AnySurface, age: Scalar) -> Zenith:
     expectancies = surface.expectancies(age)
     # The gap of two Gompertz curves is broad.
-    found = scan(expectancies, spanning_times(surface, age, 24 if is_gompertz_pair(surface) else 128))
+    found = scan(expectancies, scanning_times(surface, age, 24 if is_gompertz_pair(surface) else 128))
     turns = highest_turns(surface, found)
     return highest(surface, found, turns, refine(expectancies, found, turns))
 

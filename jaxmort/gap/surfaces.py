@@ -15,6 +15,7 @@ from jaxmort.lifetable.continuous import Texture, age_panels, integrated_expecta
 from jaxmort.lifetable.recurrence import Expectancy, with_derivatives
 from jaxmort.messages import InputError
 from jaxmort.numerics.arrays import floats, refuse
+from jaxmort.numerics.display import shows_values
 from jaxmort.numerics.functions import UserFunction
 from jaxmort.numerics.quadrature import panels
 
@@ -23,6 +24,7 @@ Rates = Float[Array, "*ages"]
 Expectancies = Callable[[Scalar], tuple[Expectancy, Expectancy]]
 
 
+@shows_values
 class AnySurface(eqx.Module):
     """What the gap needs of a surface. The methods are written for one item of a batch."""
 
@@ -37,6 +39,18 @@ class AnySurface(eqx.Module):
     def texture(self) -> Texture:
         """Where the rates are not smooth in age."""
 
+    def start(self) -> float:
+        """The age below which the rates are not defined."""
+        return 0.0
+
+    def periods(self) -> int | None:
+        """The number of even steps over `window`, if the rates can turn at each."""
+        return None
+
+    def checked_time(self, t: ArrayLike) -> Float[Array, "*batch"]:
+        """The times as an array, or an error if the surface is known not to reach them."""
+        return floats(t)
+
     def expectancies(self, age: Scalar) -> Expectancies:
         """The map from t to female and male life expectancy at `age`, with their derivatives in t."""
         grid = age_panels(self.texture(), age, self.omega)
@@ -47,12 +61,14 @@ class AnySurface(eqx.Module):
         return lambda t: (of_sex(0, t), of_sex(1, t))
 
 
+@shows_values
 class ByAge(eqx.Module):
     """rho(x), from a function of age, a schedule, or an array whose last axis is single ages from 0."""
 
     rate: Schedule = eqx.field(converter=as_schedule)
 
 
+@shows_values
 class ByTime(eqx.Module):
     """rho(t), from a smooth function of time.
 
@@ -113,6 +129,10 @@ class CoherentSurface(AnySurface):
     def texture(self) -> Texture:
         texture = self.female.texture().merge(self.male.texture())
         return texture.merge(self.rho.rate.texture()) if isinstance(self.rho, ByAge) else texture
+
+    def start(self) -> float:
+        by_age = [self.rho.rate] if isinstance(self.rho, ByAge) else []
+        return max(schedule.start() for schedule in (self.female, self.male, *by_age))
 
     def expectancies(self, age: Scalar) -> Expectancies:
         if isinstance(self.rho, ByAge):

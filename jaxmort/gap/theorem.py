@@ -25,8 +25,9 @@ from jaxmort.gap.stationary import (
 )
 from jaxmort.gap.surfaces import AnySurface, Expectancies, is_uniform
 from jaxmort.gap.theta import checked_surface_age
-from jaxmort.gap.times import is_gompertz_pair, spanning_times
+from jaxmort.gap.times import is_gompertz_pair, scanning_times
 from jaxmort.numerics.batching import over_batch
+from jaxmort.numerics.display import shows_values
 from jaxmort.numerics.status import Status, first_failure
 from jaxmort.runtime.blocks import each
 from jaxmort.runtime.compiler import compiled
@@ -35,6 +36,7 @@ Scalar = Float[Array, ""]
 Points = Float[Array, " point"]
 
 
+@shows_values
 class Hypothesis(NamedTuple):
     """A verdict, with the worst margin (negative where violated) and the age and time at which it occurs.
 
@@ -48,6 +50,7 @@ class Hypothesis(NamedTuple):
     t: Float[Array, "*batch"]
 
 
+@shows_values
 class Unimodality(NamedTuple):
     """Theorem 1 is sufficient, not necessary, so `theorem_applies` and `modes` are found separately.
 
@@ -150,7 +153,7 @@ def _full_range(surface: AnySurface, age: Scalar, found: Scan) -> Hypothesis:
 def _scanned(surface: AnySurface, age: Scalar) -> tuple[Expectancies, Scan]:
     expectancies = surface.expectancies(age)
     return expectancies, scan(
-        expectancies, spanning_times(surface, age, 96 if is_gompertz_pair(surface) else 256)
+        expectancies, scanning_times(surface, age, 96 if is_gompertz_pair(surface) else 256)
     )
 
 
@@ -175,7 +178,8 @@ def _verdict(surface: AnySurface, age: Scalar, found: Scan, turns: Turns, exact:
     if is_uniform(surface):
         hypotheses = _hypotheses_at(surface, age, jnp.zeros_like(age))
     else:
-        by_time = each(lambda t: _hypotheses_at(surface, age, t), found.times[::3])
+        times = found.times[:: max(len(found.times) // 85, 3)]
+        by_time = each(lambda t: _hypotheses_at(surface, age, t), times)
         hypotheses = {name: _over_time(verdicts) for name, verdicts in by_time.items()}
     hypotheses["full_range"] = _full_range(surface, age, found)
     status = first_failure(

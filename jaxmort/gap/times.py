@@ -19,6 +19,7 @@ LEAST_HAZARD = 1e-3
 """The span ends where the cumulative hazard to omega has fallen to this for both sexes."""
 SHORTEST_LIFE = 0.1
 """It begins where life expectancy is about this many years, or a hundredth of the age range if less."""
+_IN_A_PERIOD = 8
 
 
 def is_gompertz_pair(surface: AnySurface) -> bool:
@@ -36,9 +37,17 @@ def spanning_times(surface: AnySurface, age: Scalar, count: int) -> Times:
     shares = jnp.linspace(0, 1, count, dtype=age.dtype)
     if isinstance(surface, CoherentSurface) and is_uniform(surface):
         times = _from_levels(surface, age, shares)
+    elif surface.periods():
+        times = jnp.asarray(np.linspace(*surface.window, count), age.dtype)
     else:
         times = _by_arc_length(surface, age, shares)
     return lax.stop_gradient(times)
+
+
+def scanning_times(surface: AnySurface, age: Scalar, count: int) -> Times:
+    """The times at which to seek the gap's turns: `count`, or more if the rates can turn in every period."""
+    periods = surface.periods()
+    return spanning_times(surface, age, _IN_A_PERIOD * periods + 1 if periods else count)
 
 
 def _from_levels(surface: CoherentSurface, age: Scalar, shares: Times) -> Times:

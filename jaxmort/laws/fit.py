@@ -17,6 +17,7 @@ from jaxmort.laws.schedule import Law, Schedule
 from jaxmort.messages import InputError, unknown
 from jaxmort.numerics.arrays import refuse
 from jaxmort.numerics.batching import Rows, over_batch, rows
+from jaxmort.numerics.display import shows_values
 from jaxmort.numerics.linalg import positive_inverse
 from jaxmort.numerics.minimise import Problem, minimise, restrict
 from jaxmort.numerics.status import Status, first_failure
@@ -29,6 +30,7 @@ ByAge = Float[Array, " age"]
 Vector = Float[Array, " parameter"]
 
 
+@shows_values
 class LawFit(eqx.Module):
     """A fitted law. Its numbers are NaN where `status` is not OK.
 

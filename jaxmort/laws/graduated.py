@@ -50,7 +50,7 @@ class Graduated(Schedule):
     coefficients: Float[Array, "*batch basis"] = eqx.field(metadata=own_axes(1))
     old_age: Kannisto
     status: Int[Array, "*batch"]
-    method: Int[Array, "*batch"]
+    method: Int[Array, "*batch"] = eqx.field(metadata={"names": GRADUATIONS})
 
     @property
     def graduation(self) -> Any:

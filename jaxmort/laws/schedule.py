@@ -14,6 +14,7 @@ from jaxmort.lifetable.recurrence import Expectancy, improved_expectancy
 from jaxmort.messages import InputError, note
 from jaxmort.numerics.arrays import floats, known, refuse
 from jaxmort.numerics.batching import over_batch, own_axes, rows
+from jaxmort.numerics.display import shows_values
 from jaxmort.numerics.functions import UserFunction
 from jaxmort.runtime.compiler import compiled
 
@@ -21,6 +22,7 @@ Scalar = Float[Array, ""]
 DEFAULT_OMEGA = 110.0
 
 
+@shows_values
 class Schedule(eqx.Module):
     """mu(x). Leading axes of the parameters are batch; a subclass writes `hazard` for one item.
 

@@ -13,6 +13,7 @@ from jaxmort.lifetable.separation import METHODS, exposure_divisor, rate_of, sep
 from jaxmort.messages import InputError, unknown
 from jaxmort.numerics.arrays import refuse, unless_negative
 from jaxmort.numerics.batching import Rows, over_batch, rows
+from jaxmort.numerics.display import shows_values
 from jaxmort.runtime.compiler import compiled
 
 Column = Float[Array, "*batch age"]
@@ -20,6 +21,7 @@ ByAge = Float[Array, " age"]
 _INVERSION_STEPS = 100
 
 
+@shows_values
 class LifeTable(NamedTuple):
     """The columns of a life table. On every closed row, qx = n mx / (1 + (n - ax) mx)."""
 
@@ -33,6 +35,7 @@ class LifeTable(NamedTuple):
     ex: Column
 
 
+@shows_values
 class Dispersion(NamedTuple):
     """How widely deaths are spread over age.
 

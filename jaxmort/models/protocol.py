@@ -12,6 +12,7 @@ from jaxmort.models import paths
 from jaxmort.models.index_processes import bound_remarks, fit_processes
 from jaxmort.models.terms import Part
 from jaxmort.models.window import Window
+from jaxmort.numerics.display import shows_values
 from jaxmort.runtime.program import Each
 from jaxmort.series.process import Process
 
@@ -29,6 +30,7 @@ class Terms(NamedTuple):
     remarks: dict[str, Bool[ArrayLike, "*item"]] | None = None
 
 
+@shows_values
 class Estimate(eqx.Module):
     """The terms of a batch of windows, with a process for each part's indices."""
 

@@ -28,7 +28,7 @@ class _Call:
 class UserFunction(eqx.Module):
     """Applies `fn` to each element of its first argument, so `fn` may be written for scalars or arrays."""
 
-    call: Callable[..., Any] = eqx.field(static=True)
+    call: _Call = eqx.field(static=True)
     arrays: Any = eqx.field(metadata=own_axes(None))
 
     def __init__(self, fn: Callable[..., Any], name: str) -> None:
@@ -37,6 +37,9 @@ class UserFunction(eqx.Module):
         self.arrays, rest = eqx.partition(fn, eqx.is_array)
         # A new object each time, so that `jit` never reuses a trace made before fn's globals changed.
         self.call = _Call(rest)
+
+    def __shown__(self) -> Any:
+        return self.call.rest if self.arrays is None else eqx.combine(self.arrays, self.call.rest)
 
     def __call__(self, x: Float[Array, "*shape"], *args: Any, **named: Any) -> Float[Array, "*shape"]:
         def one(element: Float[Array, ""]) -> Float[Array, ""]:

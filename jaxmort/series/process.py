@@ -15,6 +15,7 @@ from jaxmort.checks import checked_level, checked_seed, normal_quantile, whole_n
 from jaxmort.messages import unknown
 from jaxmort.numerics.arrays import known
 from jaxmort.numerics.batching import own_axes
+from jaxmort.numerics.display import shows_values
 from jaxmort.numerics.status import Status, first_failure
 from jaxmort.runtime.blocks import each
 from jaxmort.runtime.compiler import compiled
@@ -27,6 +28,7 @@ Scalar = Float[Array, "*batch"]
 Ahead = Float[Array, "*batch horizon"]
 
 
+@shows_values
 class Process(eqx.Module):
     """(1 - Σ ar_j B^j) (1 - B)^(d + fractional) (y_t - constant t^d) = (1 + Σ ma_j B^j) sigma e_t.
 
@@ -54,11 +56,11 @@ class Process(eqx.Module):
     bic: Scalar
     residuals: Float[Array, "*batch time"] = field(metadata=own_axes(1))
     status: Int[Array, "*batch"]
-    level: Scalar
-    slope: Scalar
-    state: Float[Array, "*batch 7"] = field(metadata=own_axes(1))
-    constant_state: Float[Array, "*batch 7"] = field(metadata=own_axes(1))
-    memory: Float[Array, "*batch 2 time"] = field(metadata=own_axes(2))
+    level: Scalar = field(repr=False)
+    slope: Scalar = field(repr=False)
+    state: Float[Array, "*batch 7"] = field(repr=False, metadata=own_axes(1))
+    constant_state: Float[Array, "*batch 7"] = field(repr=False, metadata=own_axes(1))
+    memory: Float[Array, "*batch 2 time"] = field(repr=False, metadata=own_axes(2))
 
     def forecast(self, horizon: int) -> Ahead:
         """The mean, 1 to `horizon` steps after the last value that is not missing."""

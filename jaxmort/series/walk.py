@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmort.messages import InputError
 from jaxmort.numerics.batching import own_axes
+from jaxmort.numerics.display import shows_values
 from jaxmort.numerics.linalg import correlation_root
 from jaxmort.runtime.compiler import compiled
 from jaxmort.series.observed import Series, as_series, ends, links, rounding, safe_sqrt, value_at
@@ -45,6 +46,7 @@ def _walk(series: Series, drift: bool) -> Process:
     )
 
 
+@shows_values
 class MultivariateWalk(eqx.Module):
     """y_t = y_(t-1) + drift + factor e_t for a vector y, where `factor` is a triangular root of `covariance`.
 

@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -23,13 +24,15 @@ from jaxmort.analysis.forecasting.estimation import (
     sexes_for,
     specified,
 )
-from jaxmort.analysis.forecasting.forecast import Forecast, checked_settings
-from jaxmort.analysis.forecasting.preparation import window_years
-from jaxmort.analysis.results import with_status
+from jaxmort.analysis.forecasting.forecast import JUMP_OFFS, Forecast, checked_settings
+from jaxmort.analysis.forecasting.preparation import grid_of, window_years
+from jaxmort.analysis.results import note_truncation, with_figures, with_status
 from jaxmort.data.mortality import Cells, Mortality
-from jaxmort.messages import InputError, listing, note
+from jaxmort.gap.tabulated import TabulatedSurface
+from jaxmort.messages import InputError, listing, note, unknown
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.registry import name_of
+from jaxmort.models.surface import surface_of
 from jaxmort.models.window import Window
 from jaxmort.numerics.status import LABELS, Status, meaning
 from jaxmort.runtime.program import map_items
@@ -208,6 +211,35 @@ class Fit(eqx.Module):
         )
         return Forecast(self.model, self.data, self.jump_offs, self.estimate, settings)
 
+    def surface(
+        self,
+        horizon: int = 200,
+        *,
+        backcast: int = 300,
+        past: str = "fitted",
+        jump_off: str = "fitted",
+        omega: float | None = None,
+    ) -> TabulatedSurface:
+        """The central rates as a surface for `sex_gap`, `zenith`, `trajectory` and `instant_effects`.
+
+        t counts years from each population's jump-off. Several populations make a batch, in their order.
+
+        Args:
+            horizon, backcast: the years covered after and before the jump-off, rounded up to whole periods.
+            past: `"fitted"` has the fitted years, and before them runs each index back at its drift.
+                `"trend"` runs them back from the jump-off itself, as Jallbjørn and Jarner do.
+            jump_off: as in `forecast`. The past moves with it, so that there is no jump at t = 0.
+            omega: the age at which life expectancy is truncated. By default it is that of `forecast`.
+        """
+        if jump_off not in JUMP_OFFS:
+            raise unknown("jump-off", jump_off, JUMP_OFFS)
+        if omega is None:
+            note_truncation(self.data)
+        options: dict[str, Any] = {"horizon": horizon, "backcast": backcast, "past": past, "omega": omega}
+        one = partial(surface_of, self.model, grid=grid_of(self.data), observed=jump_off == "observed")
+        surfaces = map_items(partial(one, **options), self.estimate)
+        return rows_of(surfaces, 0) if len(self.jump_offs) == 1 else surfaces
+
     def select(self, *, populations: str | Sequence[str]) -> "Fit":
         """The fit of some of the populations. A benchmark stays that of the whole fit."""
         data = self.data.select(populations=populations)
@@ -221,8 +253,10 @@ class Fit(eqx.Module):
         archive.write(path, {field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
 
     def __repr__(self) -> str:
-        failed = np.count_nonzero(self.estimate.status)
-        return f"Fit({name_of(self.model)} to {self.data}{f'; {failed} failed' if failed else ''})"
+        status = self.estimate.status
+        failed = np.count_nonzero(status) if isinstance(status, np.ndarray) else 0
+        heading = f"Fit({name_of(self.model)} to {self.data}{f'; {failed} failed' if failed else ''})"
+        return with_figures(heading, self, lambda: self.summary().loc[:, :"bic"])  # type: ignore[misc]
 
     def _ok(self) -> Bool[np.ndarray, " population"]:
         return np.asarray(self.estimate.status) == Status.OK

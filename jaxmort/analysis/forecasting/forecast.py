@@ -1,5 +1,6 @@
 """A fit carried beyond its last period: life expectancies, rates and simulated paths."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from jaxmort.analysis.forecasting.estimation import rows_of, sentences
 from jaxmort.analysis.forecasting.measure import Measure, series_names
 from jaxmort.analysis.forecasting.preparation import grid_of
 from jaxmort.analysis.forecasting.simulation import Simulation
-from jaxmort.analysis.results import note_truncation, with_status
+from jaxmort.analysis.results import note_truncation, with_figures, with_status
 from jaxmort.checks import checked_level, checked_seed, whole_number, whole_periods
 from jaxmort.data.long_table import width_column
 from jaxmort.data.mortality import Mortality
@@ -21,6 +22,7 @@ from jaxmort.messages import InputError, listing, note, unknown
 from jaxmort.models.e0_protocol import Prediction, Settings
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.registry import name_of
+from jaxmort.numerics.display import shows_values
 from jaxmort.numerics.status import LABELS
 from jaxmort.runtime.memory import check_memory
 from jaxmort.series.process import ERRORS
@@ -29,6 +31,7 @@ JUMP_OFFS = ("fitted", "observed")
 MOST_PATHS = 10**9
 
 
+@shows_values
 class Paths(NamedTuple):
     """Consecutive simulated paths of one population, numbered from 0, from its jump-off on."""
 
@@ -133,10 +136,16 @@ class Forecast(eqx.Module):
 
     def __repr__(self) -> str:
         years = self.settings.steps * self.data.period
-        return (
+        heading = (
             f"Forecast({name_of(self.model)}; {listing(self.data.populations)}; {years} years from the "
             f"{JUMP_OFFS[self.settings.observed]} jump-off; {self.settings.paths:,} paths)"
         )
+        return with_figures(heading, self, self._ends)
+
+    def _ends(self) -> pd.DataFrame:
+        """The central life expectancies at the jump-off and the horizon, for which no path is needed."""
+        central = dataclasses.replace(self, settings=self.settings._replace(paths=0))
+        return central.life_expectancy().groupby("population", sort=False).nth([0, -1])
 
     def _simulation(self, measure: Measure, **changes: Any) -> Simulation:
         fitted = self._fitted()

@@ -22,11 +22,13 @@ from jaxmort.laws.schedule import DEFAULT_OMEGA, Law, Schedule, checked_age, che
 from jaxmort.messages import InputError, runs, unknown
 from jaxmort.numerics.arrays import floats
 from jaxmort.numerics.batching import over_batch
+from jaxmort.numerics.display import shows_values
 from jaxmort.runtime.program import Each, map_items, side_by_side
 
 CURVES = (*LAWS, "graduated")
 
 
+@shows_values
 class Curves(NamedTuple):
     """Both sexes' schedules, batched over the rows of `labels`.
 

@@ -18,6 +18,7 @@ from jaxmort.models.un.baseline import Start, rotation
 from jaxmort.models.un.by_level import ByLevel
 from jaxmort.models.un.meet_target import Solution, solve
 from jaxmort.models.un.rate_family import Family, Lanes, at_open_age
+from jaxmort.numerics.display import shows_values
 
 LAST_WEIGHT = 0.5
 """In a blend, the method's own rates count fully in the first period and this much in the last."""
@@ -41,6 +42,7 @@ class Rules(NamedTuple):
     model: ByLevel | None
 
 
+@shows_values
 class Projected(NamedTuple):
     """Rates, and a `Status` for each schedule. Where that is not OK, the rates are NaN."""
 
