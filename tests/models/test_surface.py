@@ -1,7 +1,9 @@
 """A fitted model's surface. The fits have the shape of those in analysis/forecasting, to share programs."""
 
 import dataclasses
+from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -109,14 +111,18 @@ def test_li_lee_finds_the_zenith_of_the_coherent_surface_that_made_its_data(abri
 
 
 def test_the_gradient_in_the_estimate(fit):
+    numbers, rest = eqx.partition(rows_of(fit.estimate, 0), eqx.is_inexact_array)
+
     @jax.jit
     @jax.value_and_grad
-    def both(h):
-        moved = jax.tree.map(lambda x: x[0] * (1 + h) if x.dtype == float else x[0], fit.estimate)
-        surface = surface_of(fit.model, moved, grid_of(fit.data))
+    def both(numbers):
+        surface = surface_of(fit.model, eqx.combine(numbers, rest), grid_of(fit.data))
         return jm.sex_gap(surface, jnp.array([-100.5, -10.5, 10.5])).theta.sum()
 
-    np.testing.assert_allclose(both(0.0)[1], (both(1e-6)[0] - both(-1e-6)[0]) / 2e-6, rtol=1e-6)
+    pairs = zip(jax.tree.leaves(both(numbers)[1]), jax.tree.leaves(numbers), strict=True)
+    along = sum(np.sum(np.asarray(slope) * np.nan_to_num(x)) for slope, x in pairs)
+    up, down = (both(jax.tree.map(partial(np.multiply, 1 + h), numbers))[0] for h in (1e-6, -1e-6))
+    np.testing.assert_allclose(along, (up - down) / 2e-6, rtol=1e-6)
 
 
 def test_five_year_periods_closed_ages_and_zeros(abridged):
