@@ -1,4 +1,6 @@
+import gc
 import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -7,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxmort as jm
+from jaxmort.runtime import compiler
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -16,14 +19,31 @@ def pytest_configure(config):
 
     Set XLA_FLAGS, even to nothing, to test the machine code that users get.
     """
-    flags = "--xla_backend_optimization_level=0"
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     if jax.__version_info__ < (0, 11):
         flags += " --xla_cpu_use_fusion_emitters=false"
-    os.environ.setdefault("XLA_FLAGS", flags)
+    if os.environ.setdefault("XLA_FLAGS", flags) == flags:
+        compiler.QUICK["xla_cpu_parallel_codegen_split_count"] = 1  # Each worker has one core.
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="jaxmort-compiled-")
         config.add_cleanup(folder.cleanup)
         os.environ.update(JAXMORT_CACHE=folder.name, JAXMORT_CACHE_MB="4000")
+    # Or each process that a test starts would compile the package's source again.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    sys.dont_write_bytecode = False
+    # Or every operation would be lowered with its Python stack, which only a debugger reads.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    # Tracing makes millions of objects that JAX keeps, and by default the collector visits them often.
+    gc.set_threshold(100_000, 10, 100)
+
+
+def pytest_collection_modifyitems(items):
+    """These clear JAX's caches, after which a worker would trace much of the package again."""
+    items.sort(key=lambda item: item.path.name == "test_cache.py")
+
+
+def pytest_unconfigure():
+    gc.freeze()  # Or Python would spend seconds on the caches as it exits.
 
 
 @pytest.fixture(scope="session")

@@ -15,6 +15,7 @@ from jaxmort.runtime.progress import progress_bar
 
 TOLERANCES = {"float64": 1e-6, "float32": 1e-2}
 """The largest difference that counts as agreement, as a share of the quantity's largest value."""
+_RUNS = 3
 
 
 def compare_with_cpu(
@@ -50,7 +51,7 @@ def _run(
     with following(plan):
         program = Program(kernel.fn, cases, len(cases), device=device, precision=precision)
     seconds = []
-    for _ in range(3):
+    for _ in range(_RUNS):
         start = time.perf_counter()
         (results,) = program.run([cases])
         seconds.append(time.perf_counter() - start)

@@ -22,6 +22,7 @@ from jaxmort.output import atomically
 DEFAULT_MEGABYTES = 500
 _SUFFIX = ".jaxmort-program"
 _OFF = ("off", "0", "false", "no")
+_allowance: dict[tuple[Path, int], int] = {}
 
 
 def cache_folder() -> Path | None:
@@ -87,18 +88,30 @@ class Entry:
         if self._path is None or source_digest() != self._source:
             return
         with contextlib.suppress(Exception):
-            content, room = pickle.dumps(value), self._limit
+            content = pickle.dumps(value)
             with atomically(self._path, durable=False) as file:
                 os.chmod(file.name, 0o600)
                 file.write(self._checksum(content) + content)
-            for path, stat in entries(self._path.parent).items():
-                if stat.st_size > room:
-                    path.unlink(missing_ok=True)
-                room -= stat.st_size * (stat.st_size <= self._limit)
+            _trim(self._path.parent, self._limit, len(content) + 32)
 
     def _checksum(self, content: bytes) -> bytes:
         """It covers the name, so that an entry under another's name counts as damaged."""
         return hashlib.sha256(os.fsencode(self._path.name if self._path else "") + content).digest()
+
+
+def _trim(folder: Path, limit: int, written: int) -> None:
+    """Keep the folder to its limit. Listing it takes as long as a small compilation, so that is done seldom.
+
+    Other processes may be filling it too, so each uses a tenth of the free room before it looks again.
+    """
+    _allowance[folder, limit] = left = _allowance.get((folder, limit), 0) - written
+    if left < 0:
+        room = limit
+        for path, stat in entries(folder).items():
+            if stat.st_size > room:
+                path.unlink(missing_ok=True)
+            room -= stat.st_size * (stat.st_size <= limit)
+        _allowance[folder, limit] = room // 10
 
 
 def _usable_folder() -> Path | None:

@@ -37,6 +37,7 @@ CHEAP = {
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 FAST = {"xla_cpu_copy_insertion_use_region_analysis": True, "xla_cpu_prefer_vector_width": 512}
+LONG = {"xla_backend_optimization_level": 3}  # XLA's default, whatever XLA_FLAGS says.
 
 _MOST_HELD = 256
 _held: OrderedDict[Hashable, Any] = OrderedDict()
@@ -94,8 +95,8 @@ def compiled(fn: Callable[..., Result], *, long: bool = False) -> Callable[..., 
 
         def lower() -> Lowered:
             traced = jitted(flat).trace(*arrays)
-            little = not long and repetition(traced.jaxpr.jaxpr) < LITTLE_WORK
-            return Lowered(traced.lower(), CHEAP if little else {}, results[-1])
+            options = LONG if long else CHEAP if repetition(traced.jaxpr.jaxpr) < LITTLE_WORK else {}
+            return Lowered(traced.lower(), options, results[-1])
 
         with following(plan_for(devices[0])):
             key = keys.described((fn, jax.tree.unflatten(structure, outline)))

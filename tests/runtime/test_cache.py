@@ -250,6 +250,16 @@ def test_the_least_recently_used_go_first(folder, monkeypatch):
         cache.Entry("a")
 
 
+def test_the_folder_is_listed_seldom_and_stays_within_its_limit(folder, monkeypatch):
+    listings, listed = [], cache.entries
+    monkeypatch.setattr(cache, "entries", lambda path: listings.append(path) or listed(path))
+    monkeypatch.setenv("JAXMORT_CACHE_MB", "0.02")
+    for number in range(200):
+        cache.Entry(str(number)).write(bytes(100))
+        assert number != 50 or len(listings) <= 6
+    assert 19_000 < sum(stat.st_size for stat in listed(folder).values()) <= 20_000
+
+
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
 @pytest.mark.parametrize("fault", ["group", "others", "owner"])
 def test_a_folder_that_others_can_write_is_not_used(folder, anew, monkeypatch, fault):

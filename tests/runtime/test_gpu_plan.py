@@ -37,7 +37,7 @@ VARYING = ["cpu_us", "device_us", "files", "mb"]
 
 
 def for_cuda(fn):
-    cases = jax.ShapeDtypeStruct((64,), np.float64)
+    cases = jax.ShapeDtypeStruct((8,), np.float64)  # The runner's block, whose batched loops JAX still has.
     return jax.export.export(jax.jit(jax.vmap(fn)), platforms=["cuda"])(cases).mlir_module()
 
 
@@ -47,6 +47,7 @@ def test_each_kernel_agrees_and_lowers_for_cuda_with_no_host_callback(name, monk
     monkeypatch.setattr(
         device_check, "KERNELS", {name: KERNELS[name]._replace(cases=4 * jax.local_device_count())}
     )
+    monkeypatch.setattr(device_check, "_RUNS", 1)  # The others are for timing.
     table = device_check.compare_with_cpu([name])
     assert (table["largest_error"] <= 1e-9 * table["largest_value"]).all(), table
     with jax.default_matmul_precision("highest"), following("gpu"):  # As the runner has just traced it.
