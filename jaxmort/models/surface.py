@@ -62,10 +62,10 @@ def surface_of(
     log_rates = jnp.concatenate([earlier[:, :-1] - earlier[:, -1:] + future[:, :1], future], axis=1)
     log_rates = jnp.maximum(log_rates, _NO_DEATHS)[np.array([*map(grid.sexes.index, ("female", "male"))])]
     return TabulatedSurface(
-        jnp.where(estimate.status == 0, log_rates, jnp.nan),
-        checked_omega(omega).astype(log_rates.dtype),
-        edges,
-        (float(-back * grid.period), float(ahead * grid.period)),
+        log_rates=jnp.where(estimate.status == 0, log_rates, jnp.nan),
+        omega=checked_omega(omega).astype(log_rates.dtype),
+        edges=edges,
+        window=(float(-back * grid.period), float(ahead * grid.period)),
     )
 
 

@@ -59,7 +59,7 @@ def apc(
     seed = checked_seed(seed)
     data = _usable(data)
     surface, name = _surface(data, variant), data.populations[0]
-    peak = jax.tree.map(np.asarray, apc_inference.peak(surface, method == "nuts"))
+    peak = jax.tree.map(np.asarray, apc_inference.peak(surface, np.asarray(method == "nuts")))
     if peak.status or (method == "nuts" and not np.isfinite(peak.root).all()):
         raise InputError(
             f"No age-period-cohort fit for {name}: {meaning(peak.status or Status.NOT_FINITE)}. "
