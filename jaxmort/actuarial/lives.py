@@ -14,6 +14,7 @@ from jaxmort.laws.schedule import Constant, Product, Schedule, Select, Tabulated
 from jaxmort.lifetable.continuous import GRADED, ORDER, within
 from jaxmort.messages import InputError
 from jaxmort.numerics.arrays import floats, refuse, unless_negative
+from jaxmort.numerics.display import shows_values
 from jaxmort.numerics.quadrature import gauss_legendre
 
 Scalar = Float[Array, ""]
@@ -25,6 +26,7 @@ SPAN = 150
 """The years of payments that are summed one by one, unless a table's last group begins sooner."""
 
 
+@shows_values
 class Couple(eqx.Module):
     """Two independent lives, both alive at the valuation. Get one from `joint_life` or `last_survivor`."""
 

@@ -12,8 +12,10 @@ from jaxmort.actuarial.interest import as_curve
 from jaxmort.actuarial.lives import OLDEST, Life
 from jaxmort.actuarial.values import Interest, Values
 from jaxmort.laws.schedule import Tabulated
+from jaxmort.numerics.display import shows_values
 
 
+@shows_values
 class Sensitivity(NamedTuple):
     """A value V and its derivatives. A change in interest i is the same at every maturity.
 

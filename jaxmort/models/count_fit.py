@@ -12,12 +12,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxmort.checks import LONGEST_HORIZON, checked_seed, is_observed, whole_number
+from jaxmort.gap.tabulated import TabulatedSurface
 from jaxmort.messages import InputError, unknown
 from jaxmort.models.likelihood import count_loglik
 from jaxmort.models.protocol import Estimate, Model, Terms
+from jaxmort.models.registry import name_of
+from jaxmort.models.surface import surface_of
 from jaxmort.models.terms import Parameters, Part
 from jaxmort.models.window import Window
 from jaxmort.numerics.arrays import floats, refuse, unless_negative
+from jaxmort.numerics.display import shown
+from jaxmort.numerics.status import LABELS
 from jaxmort.runtime.blocks import each
 from jaxmort.runtime.compiler import compiled
 from jaxmort.series.process import is_resampled
@@ -113,6 +118,15 @@ class CountFit(eqx.Module):
         is_resampled(errors)
         sizes = _steps(horizon), whole_number("The number of paths", paths, 1)
         return _paths(self, key, *sizes, is_observed(jump_off), errors, bool(drift_uncertainty))
+
+    def surface(self, horizon: int = 200, *, jump_off: str = "fitted", **options: Any) -> TabulatedSurface:
+        """The central rates as a surface for `sex_gap` and `zenith`, with the options of `Fit.surface`."""
+        return _surface(self, options | {"horizon": horizon, "observed": is_observed(jump_off)})
+
+    def __repr__(self) -> str:
+        figures = {"status": self.status, "loglik": self.loglik, "parameters": self.parameters}
+        lines = (f"  {name}={shown(x, names=LABELS * (name == 'status'))}," for name, x in figures.items())
+        return "\n".join([f"CountFit({name_of(self.model)},", *lines, ")"])
 
     def _checked(self, parameters: dict[str, Any]) -> Parameters:
         if not isinstance(parameters, dict):
@@ -218,6 +232,11 @@ def _simulated(
     later = jax.vmap(sampler.log_rates, -1, 1)(sampler.draws(key, jnp.arange(paths, dtype=jnp.uint32)))
     start = jnp.repeat(fit.model.forecast(fit.estimate, horizon, observed=observed)[:, None, :1], paths, 1)
     return jnp.exp(jnp.concatenate([start, later], axis=2))
+
+
+@compiled
+def _surface(fit: CountFit, options: dict[str, Any]) -> TabulatedSurface:
+    return _over_items(lambda one: surface_of(one.model, one.estimate, one.window.grid, **options), fit)
 
 
 @compiled
