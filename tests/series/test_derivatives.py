@@ -33,5 +33,5 @@ def test_gradients_pass_through_the_optimum_under_jit_and_vmap(fit, series):
     direction = np.random.default_rng(0).normal(size=series.shape)
     above, below = (fit(series + step * direction).interval(3)[1][:, -1] for step in (1e-5, -1e-5))
     np.testing.assert_allclose(
-        (gradient * direction).sum(axis=1)[:-1], (above - below)[:-1] / 2e-5, atol=1e-5
+        (gradient * direction).sum(axis=1)[:-1], (above - below)[:-1] / 2e-5, rtol=1e-4
     )
