@@ -1,5 +1,6 @@
 """The stationary points of the gap, and the highest of them: its zenith."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxmort.gap.gompertz_zenith import near_start
 from jaxmort.gap.surfaces import AnySurface, Expectancies, is_uniform
 from jaxmort.gap.theta import SexGap, checked_surface_age, difference
 from jaxmort.gap.times import is_gompertz_pair, scanning_times
@@ -171,7 +173,7 @@ def highest(surface: AnySurface, found: Scan, turns: Turns, exact: Refined) -> Z
     return Zenith(t, a_max, theta_max, status)
 
 
-def _zenith_of_one(surface: AnySurface, age: Scalar) -> Zenith:
+def _by_scan(surface: AnySurface, age: Scalar) -> Zenith:
     expectancies = surface.expectancies(age)
     # The gap of two Gompertz curves is broad.
     found = scan(expectancies, scanning_times(surface, age, 24 if is_gompertz_pair(surface) else 128))
@@ -179,6 +181,25 @@ def _zenith_of_one(surface: AnySurface, age: Scalar) -> Zenith:
     return highest(surface, found, turns, refine(expectancies, found, turns))
 
 
+@jax.custom_jvp
+def _of_gompertz(surface: Any, age: Scalar) -> Zenith:
+    u, a_max, theta_max, found = near_start(surface.female, surface.male, age, surface.omega)
+    result = Zenith(u / surface.rho, a_max, theta_max, jnp.zeros((), jnp.int32))
+    # Under `vmap` a `cond` would always scan; a loop does so only for a batch that needs it.
+    state = found & jnp.isfinite(result.t), result
+    return lax.while_loop(
+        lambda s: ~s[0], lambda s: (~s[0], _by_scan(surface, jnp.where(s[0], 0, age))), state
+    )[1]
+
+
+_of_gompertz.defjvp(partial(jax.jvp, _by_scan))
+
+
 @compiled
 def _zenith(surface: AnySurface, age: Float[Array, "*batch"]) -> Zenith:
-    return over_batch(_zenith_of_one, surface, age, block=256 if is_gompertz_pair(surface) else 32)
+    def of_one(surface: AnySurface, age: Scalar) -> Zenith:
+        return (_of_gompertz if is_gompertz_pair(surface) and age.dtype == jnp.float64 else _by_scan)(
+            surface, age
+        )
+
+    return over_batch(of_one, surface, age, block=256 if is_gompertz_pair(surface) else 32)

@@ -1,5 +1,6 @@
 """The Gompertz law, whose life expectancy has a closed form."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,6 +20,8 @@ from jaxmort.numerics.special import mean_survival, scaled_exp1
 from jaxmort.runtime.plan import by_plan
 
 Scalar = Float[Array, ""]
+LEAST_SLOPE = 0.005
+"""Below this beta, the terms of the closed form cancel."""
 
 
 class Gompertz(Schedule):
@@ -81,25 +84,34 @@ def quadrature_expectancy(level: Scalar, beta: Scalar, span: Scalar) -> Expectan
     return Expectancy(start + value, slope, curvature)
 
 
-@jax.jit
-def _closed_form(level: Scalar, beta: Scalar, span: Scalar, shape: tuple[Scalar, Scalar]) -> Expectancy:
-    """With z = mu(0) / beta, Z = mu(span) / beta and g(z) = exp(z) E1(z): e = (g(z) - S g(Z)) / beta."""
-    log_beta, growth = shape
-    log_z = level - log_beta
+def closed_derivatives(log_z: Scalar, beta: Scalar, span: Scalar, growth: Scalar, order: int) -> list[Scalar]:
+    """Life expectancy and its derivatives in the log improvement, to the fourth at most. For float64.
+
+    With z = mu(0) / beta, Z = mu(span) / beta and g(z) = exp(z) E1(z): e = (g(z) - S g(Z)) / beta, and
+    e' = (1 - S) / beta - z e, from which the others follow. `growth` is Z / z - 1.
+    """
     z = jnp.exp(log_z)
     total = z * growth
-    dead = total * mean_survival(total)
     alive = jnp.exp(-total)
     value = (scaled_exp1(z, log_z) - alive * scaled_exp1(z + total, log_z + beta * span)) / beta
-    slope = dead / beta - z * value
-    result = Expectancy(value, slope, z * (value - slope) - total * alive / beta)
+    found = [value, total * mean_survival(total) / beta - z * value]
+    for n, factor in enumerate((1, total - 1, total * (total - 3) + 1)[: order - 1], 1):
+        differences = sum((-1) ** (n - j) * math.comb(n, j) * found[j] for j in range(n + 1))
+        found.append(-z * differences - total * alive * factor / beta)
+    return found
+
+
+@jax.jit
+def _closed_form(level: Scalar, beta: Scalar, span: Scalar, shape: tuple[Scalar, Scalar]) -> Expectancy:
+    log_z, growth = level - shape[0], shape[1]
+    z, result = jnp.exp(log_z), Expectancy(*closed_derivatives(log_z, beta, span, growth, 2))
 
     # The terms cancel where beta is tiny or z huge. Under `vmap` a `cond` would always run both branches;
     # a loop runs only for a batch that holds such an item.
     def redo(state: tuple[Array, Expectancy]) -> tuple[Array, Expectancy]:
         return jnp.zeros_like(state[0]), quadrature_expectancy(jnp.where(state[0], level, 0), beta, span)
 
-    sound = (beta >= 0.005) & (z <= 500) & (total < 1e300)
+    sound = (beta >= LEAST_SLOPE) & (z <= 500) & (z * growth < 1e300)
     return lax.while_loop(lambda state: state[0], redo, (~sound, result))[1]
 
 

@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.sharding import PartitionSpec
 
 from jaxmort.messages import unknown
-from jaxmort.runtime import compiler, jaxprs, keys, sizing
+from jaxmort.runtime import compiler, grids, jaxprs, keys, sizing
 from jaxmort.runtime.blocks import in_turn
 from jaxmort.runtime.cache import Entry
 from jaxmort.runtime.devices import choose_devices
@@ -46,6 +46,7 @@ class Program:
     Args:
         chunk_size: the rows that `run` will be given at once, if that is not left to the program.
         chunk_bytes: of the inputs and results that a device holds at once.
+        grid: that of the rows, if they form one. Chunks must then keep to `layout.period`.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class Program:
         precision: str | None = None,
         chunk_size: int | None = None,
         chunk_bytes: int = 2**24,
+        grid: grids.Grid | None = None,
     ) -> None:
         if precision is not None and precision not in PRECISIONS:
             raise unknown("precision", precision, PRECISIONS)
@@ -81,6 +83,13 @@ class Program:
             chunk_bytes,
             lanes.options if lanes else None,
         )
+        if grid is not None and self.plan == "cpu" and self.layout.block > 1:
+            with self._settings():
+                traced, rows = self._traced(None)[0], 2 * self.layout.block
+            name = jaxprs.digest(traced.jaxpr), grid, rows
+            self.layout = self.layout.tiled(
+                compiler.held(name, lambda: [grids.tile_for(traced, grid, rows)])[0]
+            )
         self.chunk_size = chunk_size or sizing.chunk_size(self._outline, self.plan, len(devices), chunk_bytes)
 
     def fingerprint(self) -> str:
@@ -123,18 +132,21 @@ class Program:
 
     def lower(self) -> compiler.Lowered:
         """The program of one call: each device's number of rows, any constants, and the padded columns."""
-        devices, block, blocks, options = self.layout
+        devices, block, blocks, options, tile = self.layout
         split = PartitionSpec("devices")
 
         def on_device(
             used: jax.Array, constants: list[jax.Array], columns: list[jax.Array]
         ) -> list[jax.Array]:
-            fn = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants or traced.consts))
+            closed = ClosedJaxpr(traced.jaxpr, constants or traced.consts)
+            fn = jaxpr_as_fun(closed)
 
             def of_block(given: tuple[list[jax.Array], jax.Array]) -> list[jax.Array]:
                 rows, left = given
                 if self._lanes:
                     return fn(*rows, left)
+                if tile is not None:
+                    return grids.Sorted(closed, tile)(*rows)
                 return jax.vmap(fn)(*rows) if block > 1 else [x[None] for x in fn(*(x[0] for x in rows))]
 
             left = jnp.minimum(used[0] - block * jnp.arange(blocks, dtype=used.dtype), block)

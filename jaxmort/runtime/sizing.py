@@ -6,6 +6,7 @@ shared among the cores. A large job gets blocks that stay in the cache. A GPU's 
 fit the job and the free memory.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDev
 from jaxtyping import Int
 
 from jaxmort.runtime import compiler, jaxprs
+from jaxmort.runtime.grids import Tile
 from jaxmort.runtime.memory import free_memory
 
 # Batched, these can hang on several CPU devices; one row at a time, they do not.
@@ -62,6 +64,22 @@ class Layout(NamedTuple):
     block: int
     blocks: int
     options: dict[str, Any]
+    tile: Tile | None = None
+
+    @property
+    def period(self) -> int:
+        """The rows of a call must start and end at multiples of this, to keep the grid of its `tile`."""
+        return 1 if self.tile is None else self.tile.period
+
+    def tiled(self, tile: Tile | None) -> "Layout":
+        """With tiles for blocks, and room to widen a chunk to whole periods."""
+        if tile is None:
+            return self
+        block, rows = (
+            math.prod(tile.shape),
+            self.capacity + 2 * tile.period * bool(self.capacity % tile.period),
+        )
+        return self._replace(block=block, blocks=-(-rows // (len(self.devices) * block)), tile=tile)
 
     @property
     def capacity(self) -> int:
@@ -81,7 +99,8 @@ class Layout(NamedTuple):
 
     def shares(self, count: int) -> Shares:
         """How many of `count` rows each device takes."""
-        return np.diff(-(-count * np.arange(len(self.devices) + 1) // len(self.devices))).astype(np.int32)
+        ends = -(-count // self.period * np.arange(len(self.devices) + 1) // len(self.devices))
+        return np.diff(ends * self.period).astype(np.int32)
 
     def computed(self, count: int) -> int:
         """The rows that are computed for a job of `count`, padding included."""
@@ -110,9 +129,9 @@ class Layout(NamedTuple):
         """With half the rows at once, for a device that ran out of memory."""
         if self.block == self.blocks == 1:
             raise MemoryError(f"One row of this job does not fit in the memory of {self.devices[0]}.")
-        return (
-            self._replace(block=self.block // 2) if self.block > 1 else self._replace(blocks=self.blocks // 2)
-        )
+        if self.block > 1:
+            return self._replace(block=self.block // 2, tile=None)
+        return self._replace(blocks=self.blocks // 2)
 
 
 def layout(
@@ -140,7 +159,7 @@ def layout(
     if not outline.lanes and (count <= _FEW_ROWS or work < 4 * compiler.LITTLE_WORK):
         rows, options = min(rows, _FEW_ROWS), compiler.QUICK
     elif not (outline.lanes or outline.uses_lapack):
-        block = int(np.clip(_power_of_two(2**15 // outline.largest), 4, 256))
+        block = int(np.clip(_power_of_two(2**15 // outline.largest), 4, 1024))
     return Layout(tuple(devices), block, -(-rows // (len(devices) * block)), options or compiler.FAST)
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 from jaxmort.messages import InputError, listing
 from jaxmort.numerics.batching import item_of
 from jaxmort.numerics.status import LABELS
+from jaxmort.runtime.grids import Grid
 from jaxmort.runtime.program import Program
 from jaxmort.sweeps import result_columns
 from jaxmort.sweeps.scenarios import Choices, Columns, Scenarios
@@ -47,6 +48,7 @@ class Job:
                 device=device,
                 precision=precision,
                 chunk_size=chunk_size,
+                grid=_grid(scenarios),
             )
         except (
             jax.errors.ConcretizationTypeError,
@@ -65,17 +67,20 @@ class Job:
 
     def chunks(self, numbers: Sequence[int], size: int) -> Iterator[tuple[int, Columns]]:
         """The rows of these chunks of `size` scenarios, each with the number of its first scenario."""
-        waiting: deque[tuple[int, Columns]] = deque()
+        waiting: deque[tuple[int, slice, Columns]] = deque()
+        period = self.program.layout.period
 
         def inputs() -> Iterator[Columns]:
             for number in numbers:
-                start = number * size
-                waiting.append((start, self.scenarios.take(start, min(start + size, self.scenarios.size))))
-                yield waiting[-1][1]
+                start, stop = number * size, min((number + 1) * size, self.scenarios.size)
+                first = start - start % period
+                values = self.scenarios.take(first, stop + -stop % period)
+                waiting.append((start, slice(start - first, stop - first), values))
+                yield values
 
         for results in self.program.run(inputs()):
-            start, values = waiting.popleft()
-            yield start, result_columns.columns(values, results)
+            start, wanted, values = waiting.popleft()
+            yield start, {name: x[wanted] for name, x in result_columns.columns(values, results).items()}
 
     def frame(self, table: Columns, start: int = 0) -> pd.DataFrame:
         """The columns as a table indexed by scenario number, with labels for the status and named curves."""
@@ -98,6 +103,14 @@ class Job:
             "precision": self.program.precision,
             "function": self.program.fingerprint(),
         }
+
+
+def _grid(scenarios: Scenarios) -> Grid | None:
+    """Its inputs are in the order in which JAX takes a dict's."""
+    factors = scenarios.crossed()
+    owners = {name: number for number, factor in enumerate(factors) for name in factor.names}
+    sizes = tuple(factor.size for factor in factors)
+    return Grid(sizes, tuple(owners[name] for name in sorted(owners))) if len(factors) > 1 else None
 
 
 def _row(

@@ -45,6 +45,10 @@ class Scenarios(abc.ABC):
         """The axes that hold curves."""
         return {}
 
+    def crossed(self) -> list["Scenarios"]:
+        """The sets of which this is every combination, or itself."""
+        return [self]
+
     def __mul__(self, other: "Scenarios") -> "Scenarios":
         return Crossed([self, other])
 
@@ -124,6 +128,9 @@ class Crossed(Scenarios):
 
     def choices(self) -> dict[str, Choices]:
         return {name: choice for factor in self.factors for name, choice in factor.choices().items()}
+
+    def crossed(self) -> list[Scenarios]:
+        return [inner for factor in self.factors for inner in factor.crossed()]
 
 
 def grid(**axes: Any) -> Scenarios:
