@@ -1,3 +1,12 @@
+from .actuarial.cohort import cohort as cohort
+from .actuarial.interest import YieldCurve as YieldCurve
+from .actuarial.lives import joint_life as joint_life
+from .actuarial.lives import last_survivor as last_survivor
+from .actuarial.sensitivity import sensitivity as sensitivity
+from .actuarial.values import annuity as annuity
+from .actuarial.values import insurance as insurance
+from .actuarial.values import net_premium as net_premium
+from .actuarial.values import reserve as reserve
 from .analysis.decomposition.decompose import decompose as decompose
 from .analysis.decomposition.decompose import gap_by_age as gap_by_age
 from .analysis.decomposition.narrowing import age_patterns as age_patterns
@@ -7,6 +16,7 @@ from .analysis.forecasting.apc import apc as apc
 from .analysis.forecasting.apc_fit import ApcFit as ApcFit
 from .analysis.forecasting.backtest import backtest as backtest
 from .analysis.forecasting.correlation import sex_correlations as sex_correlations
+from .analysis.forecasting.counts import fit_counts as fit_counts
 from .analysis.forecasting.fit import Fit as Fit
 from .analysis.forecasting.fit import fit as fit
 from .analysis.forecasting.forecast import Forecast as Forecast
@@ -61,6 +71,7 @@ from .lifetable.table import life_expectancy as life_expectancy
 from .lifetable.table import life_table as life_table
 from .messages import InputError as InputError
 from .messages import Note as Note
+from .models.count_fit import CountFit as CountFit
 from .models.registry import model as model
 from .numerics.status import Status as Status
 from .plots.apc import plot_apc_effects as plot_apc_effects
