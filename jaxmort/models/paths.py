@@ -3,7 +3,7 @@
 import dataclasses
 import zlib
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxmort.models.terms import Part
 from jaxmort.numerics.linalg import correlation_root
+from jaxmort.runtime.blocks import each
 from jaxmort.series.process import Process, is_resampled
 
 ByStep = Float[Array, "index step"]
@@ -42,10 +43,14 @@ def stream_key(stream: UInt32[Array, " 3"]) -> PRNGKeyArray:
 
 
 class Draw(NamedTuple):
-    """All that is random in one path: its indices, and a share in [0, 1) that picks each period's noise."""
+    """All that is random in one path: its indices, and a share in [0, 1) that picks each period's noise.
+
+    `member` is the draw of the parameters that it takes, from an `Ensemble`.
+    """
 
     indices: Float[Array, "index step *path"]
     picks: Float[Array, "step *path"]
+    member: UInt32[Array, " *path"] | None = None
 
 
 class Sampler(eqx.Module):
@@ -79,7 +84,18 @@ class Sampler(eqx.Module):
         errors: str = "normal",
         drift_uncertainty: bool = True,
     ) -> "Sampler":
-        """The sampler of these parts, from their fitted or `observed` jump-off."""
+        """The sampler of these parts, from their fitted or `observed` jump-off.
+
+        If any of them has draws of its parameters, it is an `Ensemble` of those.
+        """
+        if any(drawn := [part.drawn() for part in parts]):
+            options: dict[str, Any] = {"errors": errors, "drift_uncertainty": drift_uncertainty}
+
+            def member(drawn: list[Any]) -> Sampler:
+                pairs = [own or pair for own, *pair in zip(drawn, parts, processes, strict=True)]
+                return Sampler.of(*zip(*pairs, strict=True), horizon, observed=observed, **options)  # type: ignore[call-arg, misc]
+
+            return Ensemble.of_members(jax.vmap(member)(drawn))
         ahead = [_ahead(part, process, horizon) for part, process in zip(parts, processes, strict=True)]
         mean, psi, effect = map(jnp.concatenate, zip(*ahead, strict=True))
         residuals, years = _joint_residuals(processes)
@@ -122,6 +138,39 @@ class Sampler(eqx.Module):
             future = draw.indices[first : (first := first + len(part.labels))]
             summands.append(part.projected(future, _error(part.noise, draw.picks)))
         return sum(summands[1:], summands[0])
+
+
+class Ensemble(Sampler):
+    """A sampler for each draw of a model's parameters, posterior or bootstrapped, on a first axis.
+
+    The paths take these members in turn, from one that the key picks, and are then drawn as that member's.
+    """
+
+    @classmethod
+    def of_members(cls, members: Sampler) -> "Ensemble":
+        """From what `vmap` makes of the draws' samplers."""
+        return cls(**_fields(members))
+
+    def draws(self, key: PRNGKeyArray, numbers: UInt32[Array, " path"]) -> Draw:
+        count = np.uint32(len(self.mean))
+        first = jax.random.bits(jax.random.fold_in(key, 1), dtype=jnp.uint32) % count
+
+        def one(number: UInt32[Array, ""]) -> Draw:
+            member = (first + number) % count
+            draw = jax.tree.map(lambda x: x[..., 0], self._member(member).draws(key, number[None]))
+            return draw._replace(member=member)
+
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), each(one, numbers))
+
+    def log_rates(self, draw: Draw) -> Float[Array, "sex step age"]:
+        return self._member(draw.member).log_rates(draw)
+
+    def _member(self, position: Any) -> Sampler:
+        return Sampler(**jax.tree.map(lambda x: jnp.asarray(x)[position], _fields(self)))
+
+
+def _fields(sampler: Sampler) -> dict[str, Any]:
+    return {field.name: getattr(sampler, field.name) for field in dataclasses.fields(sampler)}
 
 
 def _ahead(part: Part, process: Process, horizon: int) -> tuple[ByStep, ByStep, ByStep]:

@@ -10,6 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+if TYPE_CHECKING:
+    from jaxmort.series.process import Process
+
 BySex = Float[Array, "sex age"]
 Parameters = dict[str, Float[Array, "*item row position"]]
 
@@ -83,6 +86,10 @@ class Part(eqx.Module):
     @abc.abstractmethod
     def of_sex(self, position: int) -> "Part":
         """The part of one sex, with a sex axis of length 1."""
+
+    def drawn(self) -> "tuple[Part, Process] | None":
+        """If its parameters are uncertain, draws of the part and of its processes, on a first axis."""
+        return None
 
     def named(self, sexes: tuple[str, ...]) -> list[Term]:
         """The terms to show in a table. It is called on NumPy arrays."""

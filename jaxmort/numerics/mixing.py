@@ -18,7 +18,7 @@ Draws = Float[Any, "chain draw n"]
 HIGHEST_R_HAT, LEAST_ESS = 1.05, 400
 UNRELIABLE = (
     f"the draws are not reliable: R-hat is {HIGHEST_R_HAT} or more, the effective sample size is below "
-    f"{LEAST_ESS}, or transitions diverged. Take more draws, or do without them with draws=0."
+    f"{LEAST_ESS}, or transitions diverged."
 )
 
 
@@ -76,10 +76,20 @@ def verdict(
     draws: Float[Array, "chain draw n"], diverging: Bool[Array, "chain draw"]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """`diagnose` for a kernel: the worst `r_hat` and `ess` and the `divergences`; and a model's remarks."""
+    worst = worst_of(draws, diverging)
+    return worst, judged(worst, "Take more draws, or do without them with draws=0.")
+
+
+def worst_of(draws: Float[Array, "chain draw n"], diverging: Bool[Array, "chain draw"]) -> dict[str, Any]:
+    """The highest `r_hat`, the least `ess`, and the `divergences`."""
     r_hat, ess = r_hat_and_ess(draws)
-    r_hat, ess, divergences = jnp.nanmax(r_hat), jnp.nanmin(ess), diverging.sum()
-    sound = (r_hat < HIGHEST_R_HAT) & (ess >= LEAST_ESS) & (divergences == 0)
-    return {"r_hat": r_hat, "ess": ess, "divergences": divergences}, {UNRELIABLE: ~sound}
+    return {"r_hat": jnp.nanmax(r_hat), "ess": jnp.nanmin(ess), "divergences": diverging.sum()}
+
+
+def judged(worst: Mapping[str, Any], remedy: str) -> dict[str, Any]:
+    """The remark that draws with these diagnostics are not reliable, with whether it applies."""
+    sound = (worst["r_hat"] < HIGHEST_R_HAT) & (worst["ess"] >= LEAST_ESS) & (worst["divergences"] == 0)
+    return {f"{UNRELIABLE} {remedy}": ~sound}
 
 
 def r_hat_and_ess(draws: Float[Any, "chain draw *site"]) -> tuple[Float[Any, "*site"], Float[Any, "*site"]]:

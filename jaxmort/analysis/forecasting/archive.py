@@ -26,6 +26,8 @@ import jaxmort
 from jaxmort import models
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError
+from jaxmort.numerics.mixing import Diagnostics
+from jaxmort.numerics.sampling import Chains
 from jaxmort.output import atomically, checked_file
 from jaxmort.runtime.memory import available_memory
 from jaxmort.series.process import Process
@@ -56,11 +58,12 @@ DAMAGE = (
 )
 
 
-def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
-    """Store these values. A crash leaves the old file or the whole new one."""
+def write(path: str | os.PathLike[str], fit: Any) -> None:
+    """Store a fit of any kind. A crash leaves the old file or the whole new one."""
     path, arrays = checked_file(path), dict[str, np.ndarray]()
-    stored = {name: _encoded(value, arrays) for name, value in fields.items()}
-    header = {"format": FORMAT, "version": VERSION, "written_by": jaxmort.__version__, "fit": stored}
+    stored = {f.name.lstrip("_"): _encoded(getattr(fit, f.name), arrays) for f in dataclasses.fields(fit)}
+    header = {"format": FORMAT, "version": VERSION, "written_by": jaxmort.__version__}
+    header |= {"kind": type(fit).__name__, "fit": stored}
     with atomically(path) as file, zipfile.ZipFile(file, "w") as zipped:
         zipped.writestr(_member(CONTENTS), json.dumps(header, allow_nan=False))
         for name, array in arrays.items():
@@ -77,8 +80,8 @@ def is_archive(path: Path) -> bool:
     return start.startswith(b"PK") and start.endswith(CONTENTS.encode())
 
 
-def read(path: Path) -> dict[str, Any]:
-    """The values that `write` stored. Damage raises one of `DAMAGE`."""
+def read(path: Path) -> tuple[str, dict[str, Any]]:
+    """The name of the class that `write` stored, and its fields. Damage raises one of `DAMAGE`."""
     with zipfile.ZipFile(path) as zipped:
         if sum(member.file_size for member in zipped.infolist()) > available_memory():
             raise InputError(f"{path}: its contents are larger than the free memory.")
@@ -90,7 +93,8 @@ def read(path: Path) -> dict[str, Any]:
                 f"{path} was saved by jaxmort {header.get('written_by')}, in format {header['version']}. "
                 f"This is {jaxmort.__version__}, which reads formats up to {VERSION}. Upgrade jaxmort."
             )
-        return {name: _decoded(value, zipped) for name, value in header["fit"].items()}
+        fields = {name: _decoded(value, zipped) for name, value in header["fit"].items()}
+        return header.get("kind", "Fit"), fields
 
 
 def _member(name: str) -> zipfile.ZipInfo:
@@ -146,7 +150,7 @@ def _decoded(value: Any, zipped: zipfile.ZipFile) -> Any:
 
 def _storable(name: str) -> type | None:
     """The class of this name, if it is one of the modules and named tuples that `jaxmort.models` defines."""
-    if found := {"Mortality": Mortality, "Process": Process}.get(name):
+    if found := {cls.__name__: cls for cls in (Mortality, Process, Chains, Diagnostics)}.get(name):
         return found
     for place in pkgutil.walk_packages(models.__path__, f"{models.__name__}."):
         cls = vars(importlib.import_module(place.name)).get(name)

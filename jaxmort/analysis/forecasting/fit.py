@@ -11,7 +11,7 @@ import pandas as pd
 import scipy
 from jaxtyping import Bool, Int
 
-from jaxmort.analysis.forecasting import archive
+from jaxmort.analysis.forecasting import archive, posterior
 from jaxmort.analysis.forecasting.estimation import (
     Items,
     Source,
@@ -94,7 +94,8 @@ class Fit(eqx.Module):
 
     def summary(self) -> pd.DataFrame:
         """One row a population and sex: population, sex, loglik, deviance, parameters, status, aic, bic,
-        cells, stand_in_cells, likelihood, first_year, last_year, model.
+        cells, stand_in_cells, likelihood, first_year, last_year, model; if it was sampled, the population's
+        worst r_hat and ess, and its divergences.
 
         With counts the `likelihood` is `poisson`, whatever the model was fitted by: the sum of
         D log(E m) - E m - log D! over the cells with exposure, to whose deviance a cell with no deaths adds
@@ -128,6 +129,7 @@ class Fit(eqx.Module):
             "first_year": first[:, None],
             "last_year": self.jump_offs[:, None],
             "model": name_of(self.model),
+            **posterior.mixing(self.estimate),
         }
         return pd.DataFrame({name: np.broadcast_to(x, cells.shape).ravel() for name, x in columns.items()})
 
@@ -203,6 +205,10 @@ class Fit(eqx.Module):
         )
         return Forecast(self.model, self.data, self.jump_offs, self.estimate, settings)
 
+    def to_arviz(self) -> Any:
+        """A Bayesian model's draws for one population, and the sampler's statistics, as ArviZ holds them."""
+        return posterior.for_arviz(self.model, self.data, self.estimate, self._years())
+
     def select(self, *, populations: str | Sequence[str]) -> "Fit":
         """The fit of some of the populations. A benchmark stays that of the whole fit."""
         data = self.data.select(populations=populations)
@@ -213,7 +219,7 @@ class Fit(eqx.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to a file that `load_fit` opens in this and all later releases."""
-        archive.write(path, {field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
+        archive.write(path, self)
 
     def __repr__(self) -> str:
         failed = np.count_nonzero(self.estimate.status)

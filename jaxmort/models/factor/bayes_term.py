@@ -213,6 +213,13 @@ class Whitened(NamedTuple):
         """How many numbers are sampled."""
         return len(self.centre) + len(self.prior.present) + 2 * len(self.counts.level)
 
+    def direction(self) -> ByAge:
+        """b at the peak, weighted by each age's information."""
+        hyper = Hyper(*self.centre)
+        k = self.frame.index(self.prior, hyper, jnp.zeros_like(self.frame.response))[0]
+        profiles = self.frame.expansion.given(self.prior.centred(k), self.counts.level, hyper)
+        return profiles.total * profiles.b
+
 
 def posterior(whitened: Whitened) -> None:
     """The NumPyro model. Its sites `a`, `b`, `k` and `sigma` are on the scale of the stretch."""
