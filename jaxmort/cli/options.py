@@ -3,6 +3,7 @@
 import argparse
 import functools
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -203,11 +204,36 @@ def read(args: argparse.Namespace, **options: Any) -> "Mortality":
     return data.select(sexes=args.sexes, ages=args.ages)
 
 
-def is_saved_fit(args: argparse.Namespace) -> bool:
-    """Whether DATA is a file that `jaxmort fit --save` wrote."""
-    from jaxmort.analysis.forecasting.archive import is_archive
+def is_saved_fit(args: argparse.Namespace, kind: str = "Fit") -> bool:
+    """Whether DATA is a file that `--save` wrote. One that holds another `kind` of fit is an error."""
+    from jaxmort.analysis.forecasting.archive import KINDS, is_archive, kind_of
 
-    return isinstance(args.data, str) and is_archive(Path(args.data))
+    if not (isinstance(args.data, str) and is_archive(Path(args.data))):
+        return False
+    if (found := str(kind_of(Path(args.data)))) != kind and found in KINDS:
+        raise InputError(f"{args.data} is a saved fit for another command: jaxmort {KINDS[found]} {args.data}")
+    return True
+
+
+def saved_fit(args: argparse.Namespace, settled: Mapping[str, Any]) -> Any:
+    """The fit that DATA is. No option may select from it, or be one of `settled` with another value."""
+    import jaxmort
+
+    selecting = dict.fromkeys(("populations", "sexes", "years", "ages", "open_age", "period"))
+    for name, default in (selecting | dict(settled)).items():
+        if getattr(args, name) != default:
+            raise InputError(
+                f"{args.data} is a saved fit, so --{name.replace('_', '-')} cannot change it. "
+                "Leave that out, or fit the data again."
+            )
+    return jaxmort.load_fit(args.data)
+
+
+def add_save(parser: argparse.ArgumentParser, command: str) -> None:
+    """`--save`, of a fit that `command` takes in place of data."""
+    parser.add_argument(
+        "--save", type=values.new_file, metavar="FILE", help=f"keep the fit, for: jaxmort {command} FILE"
+    )
 
 
 def load(args: argparse.Namespace) -> "Mortality":

@@ -16,10 +16,11 @@ from jaxmort.messages import note
 
 Draws = Float[Any, "chain draw n"]
 HIGHEST_R_HAT, LEAST_ESS = 1.05, 400
-UNRELIABLE = (
+FAULTS = (
     f"the draws are not reliable: R-hat is {HIGHEST_R_HAT} or more, the effective sample size is below "
     f"{LEAST_ESS}, or transitions diverged."
 )
+UNRELIABLE = f"{FAULTS} Take more draws, or do without them with draws=0."
 
 
 class Diagnostics(NamedTuple):
@@ -77,7 +78,7 @@ def verdict(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """`diagnose` for a kernel: the worst `r_hat` and `ess` and the `divergences`; and a model's remarks."""
     worst = worst_of(draws, diverging)
-    return worst, judged(worst, "Take more draws, or do without them with draws=0.")
+    return worst, {UNRELIABLE: is_unreliable(worst)}
 
 
 def worst_of(draws: Float[Array, "chain draw n"], diverging: Bool[Array, "chain draw"]) -> dict[str, Any]:
@@ -86,10 +87,9 @@ def worst_of(draws: Float[Array, "chain draw n"], diverging: Bool[Array, "chain 
     return {"r_hat": jnp.nanmax(r_hat), "ess": jnp.nanmin(ess), "divergences": diverging.sum()}
 
 
-def judged(worst: Mapping[str, Any], remedy: str) -> dict[str, Any]:
-    """The remark that draws with these diagnostics are not reliable, with whether it applies."""
-    sound = (worst["r_hat"] < HIGHEST_R_HAT) & (worst["ess"] >= LEAST_ESS) & (worst["divergences"] == 0)
-    return {f"{UNRELIABLE} {remedy}": ~sound}
+def is_unreliable(worst: Mapping[str, Any]) -> Bool[Array, ""]:
+    """Whether those diagnostics speak against the draws."""
+    return ~((worst["r_hat"] < HIGHEST_R_HAT) & (worst["ess"] >= LEAST_ESS) & (worst["divergences"] == 0))
 
 
 def r_hat_and_ess(draws: Float[Any, "chain draw *site"]) -> tuple[Float[Any, "*site"], Float[Any, "*site"]]:

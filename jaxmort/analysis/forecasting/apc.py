@@ -81,6 +81,7 @@ def apc(
         drawn = sampling.sample(
             apc_inference.posterior, arguments, sampler, seed=seed, starts=starts, advance=advance
         )
+    drawn = drawn._replace(draws={"vector": drawn.draws["vector"]})
     fit = ApcFit(data, surface, peak, drawn, bool(constrained_forecast))
     assert fit._diagnostics is not None
     fit._diagnostics.warn(

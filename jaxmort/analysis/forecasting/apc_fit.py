@@ -1,6 +1,7 @@
 """A fitted age-period-cohort model: its terms, its surface and their forecasts."""
 
 import dataclasses
+import os
 from functools import cached_property
 from statistics import NormalDist
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxmort.analysis.forecasting import archive
 from jaxmort.checks import checked_level, interval_ends, whole_periods
 from jaxmort.data.mortality import Mortality
 from jaxmort.messages import InputError, note
@@ -114,6 +116,10 @@ class ApcFit:
             coords={axis: self._labels()[term][self._seen[term]] for term, axis in axes.items()},
             dims={term: [axis] for term, axis in axes.items()},
         )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its data, to a file that `load_fit` opens in this and all later releases."""
+        archive.write(path, self)
 
     def __repr__(self) -> str:
         if not (found := self._diagnostics):

@@ -33,6 +33,8 @@ from jaxmort.runtime.memory import available_memory
 from jaxmort.series.process import Process
 
 FORMAT, VERSION, CONTENTS = "jaxmort fit", 2, "fit.json"
+KINDS = {"Fit": "forecast", "ApcFit": "apc", "E0Fit": "e0"}
+"""The classes of fits, each with a command that takes its file."""
 ADDED: dict[str, Callable[[dict[str, Any]], dict[str, Any]]] = {
     "ApcSkew": lambda stored: {"constrained_forecast": not stored["constraint"].startswith("drop-")},
     "Coda": lambda stored: (
@@ -80,6 +82,16 @@ def is_archive(path: Path) -> bool:
     return start.startswith(b"PK") and start.endswith(CONTENTS.encode())
 
 
+def kind_of(path: Path) -> str | None:
+    """The name of the class that a saved fit holds; None if it is too damaged to tell."""
+    try:
+        with zipfile.ZipFile(path) as zipped:
+            small = zipped.getinfo(CONTENTS).file_size < available_memory()
+            return json.loads(zipped.read(CONTENTS)).get("kind", "Fit") if small else None
+    except DAMAGE:
+        return None
+
+
 def read(path: Path) -> tuple[str, dict[str, Any]]:
     """The name of the class that `write` stored, and its fields. Damage raises one of `DAMAGE`."""
     with zipfile.ZipFile(path) as zipped:
@@ -93,6 +105,8 @@ def read(path: Path) -> tuple[str, dict[str, Any]]:
                 f"{path} was saved by jaxmort {header.get('written_by')}, in format {header['version']}. "
                 f"This is {jaxmort.__version__}, which reads formats up to {VERSION}. Upgrade jaxmort."
             )
+        if header.get("kind", "Fit") not in KINDS:
+            raise _unknown(zipped, header["kind"])
         fields = {name: _decoded(value, zipped) for name, value in header["fit"].items()}
         return header.get("kind", "Fit"), fields
 
@@ -140,12 +154,16 @@ def _decoded(value: Any, zipped: zipfile.ZipFile) -> Any:
         flat = np.frombuffer(stream.read(), dtype).astype(dtype.newbyteorder("="))
         return flat.reshape(shape, order="F" if fortran else "C")
     if (cls := _storable(value["class"])) is None:
-        raise InputError(
-            f"{zipped.filename} holds a {value['class']!r}, which jaxmort {jaxmort.__version__} does not "
-            "know. If a later release saved it, upgrade jaxmort."
-        )
+        raise _unknown(zipped, value["class"])
     stored = {key: _decoded(item, zipped) for key, item in value["fields"].items()}
     return cls(**(ADDED[cls.__name__](stored) if cls.__name__ in ADDED else {}) | stored)
+
+
+def _unknown(zipped: zipfile.ZipFile, name: Any) -> InputError:
+    return InputError(
+        f"{zipped.filename} holds a {name!r}, which jaxmort {jaxmort.__version__} does not know. If a later "
+        "release saved it, upgrade jaxmort."
+    )
 
 
 def _storable(name: str) -> type | None:

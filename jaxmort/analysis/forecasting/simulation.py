@@ -86,7 +86,9 @@ class Simulation:
             partial(of_row, self.measure, self._width, span),
             Row(common, np.zeros((1, 5), np.uint32)),
         )
-        return Program(fn, example, count or self._each * len(self._streams), chunk_bytes=CHUNK_BYTES)
+        # An ensemble makes a row large, and a chunk of less than a block would be mostly padding.
+        size = max(CHUNK_BYTES, 8 * sum(x[0].nbytes for x in jax.tree.leaves(common)))
+        return Program(fn, example, count or self._each * len(self._streams), chunk_bytes=size)
 
     def _blocks(self, start: int, span: int) -> Iterator[tuple[int, int, np.ndarray]]:
         paths, width, each = self.settings.paths, self._width, self._each

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmort.analysis.forecasting import archive
 from jaxmort.analysis.forecasting.estimation import period_data
 from jaxmort.analysis.forecasting.forecast import MOST_PATHS, checked_settings
 from jaxmort.analysis.observed.life_tables import gaps
@@ -170,6 +171,10 @@ class E0Fit:
             "year": self._years(settings)[rows[p], step],
         }
         return pd.DataFrame(labels | {name: x.ravel() for name, x in zip(_SERIES, values, strict=False)})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its draws, to a file that `load_fit` opens in this and all later releases."""
+        archive.write(path, self)
 
     def __repr__(self) -> str:
         return f"E0Fit({listing(self._posterior.populations, 3)}; {self._posterior.diagnostics})"

@@ -1,10 +1,11 @@
 """Age, period and cohort effects on the log sex ratio, with skew-normal errors.
 
 The model of Lanfiuti Baldi and Nigri (2023), for one population. Without --ages it takes the ages up to 45,
-as they do. The log scale is gamma * age, and the shape omega * age.
+as they do. The log scale is gamma * age, and the shape omega * age. DATA may also be a fit that --save wrote.
 """
 
 import argparse
+from typing import Any
 
 import jaxmort as jm
 from jaxmort.checks import checked_level, whole_periods
@@ -16,6 +17,7 @@ EXAMPLES = (
     "jaxmort apc usa --years 1960:2020 --method ml --ratios",
 )
 LAST_AGE = 45
+_FITTING = ("method", "constraint", "form", "intercepts", "constrained_forecast", "chains", "warmup", "draws", "seed")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -63,10 +65,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             help=f"{what} (default: {default})",
         )
     group.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
+    options.add_save(parser, "apc")
     options.add_out(parser)
 
 
 def run(args: argparse.Namespace) -> None:
+    if options.is_saved_fit(args, "ApcFit"):
+        add_arguments(parser := argparse.ArgumentParser())
+        fit = options.saved_fit(args, {name: parser.get_default(name) for name in _FITTING})
+    else:
+        fit = _fit(args)
+    if args.save is not None:
+        fit.save(args.save)
+    tables.show(
+        fit.ratios(args.horizon) if args.ratios else fit.terms(args.horizon, level=args.level), args.out
+    )
+
+
+def _fit(args: argparse.Namespace) -> Any:
     data = options.load(args)
     if args.period:
         data = data.regroup(ages=[age for age in data.ages if (age - data.ages[0]) % args.period == 0])
@@ -76,9 +92,4 @@ def run(args: argparse.Namespace) -> None:
     # Before the sampling, not after it.
     whole_periods("horizon", args.horizon, data.period, 0)
     checked_level(args.level)
-    names: tuple[str, ...] = ("method", "constraint", "form", "intercepts", "constrained_forecast")
-    names += ("chains", "warmup", "draws", "seed")
-    fit = jm.apc(data, **{name: getattr(args, name) for name in names})
-    tables.show(
-        fit.ratios(args.horizon) if args.ratios else fit.terms(args.horizon, level=args.level), args.out
-    )
+    return jm.apc(data, **{name: getattr(args, name) for name in _FITTING})

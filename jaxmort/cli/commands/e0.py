@@ -3,9 +3,11 @@
 All the selected populations are fitted together. DATA may also be HMD's E0per.txt, or a
 table with the columns population, year, e_female and e_male. Of a WPP folder, the UN's own
 life expectancies are used. `jaxmort project --targets` takes the medians or the paths.
+DATA may also be a fit that --save wrote.
 """
 
 import argparse
+from typing import Any
 
 import jaxmort as jm
 from jaxmort.checks import whole_number
@@ -21,6 +23,7 @@ _SAMPLING = {
     "warmup": "each chain's iterations of tuning (default: 300)",
     "draws": "that each chain keeps (default: 1000)",
 }
+_FITTING = (*_SAMPLING, "since", "gain_cap")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,15 +54,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shown("--terms", action="store_true", help="show the parameters, with R-hat and effective sample size")
     options.add_method(parser)
     options.add_period(parser)
+    options.add_save(parser, "e0")
     options.add_out(parser)
 
 
 def run(args: argparse.Namespace) -> None:
+    level = (95 if args.terms else 80) if args.level is None else args.level
+    if options.is_saved_fit(args, "E0Fit"):
+        fit = options.saved_fit(args, dict.fromkeys(_FITTING) | {"method": "constant"})
+    else:
+        fit = _fit(args, level)
+    if args.save is not None:
+        fit.save(args.save)
+    ahead = {name: getattr(args, name) for name in ("horizon", "paths", "seed", "jump_off")}
+    if args.terms:
+        tables.show(fit.terms(level=level), args.out)
+    elif args.by_path:
+        tables.show(fit.life_expectancy_paths(**ahead), args.out)
+    else:
+        tables.show(fit.life_expectancy(level=level, **ahead), args.out)
+
+
+def _fit(args: argparse.Namespace, level: float) -> Any:
     from jaxmort.analysis.forecasting.forecast import MOST_PATHS, checked_settings
     from jaxmort.readers.e0_history import on_grid, stored_history
 
-    names = (*_SAMPLING, "since", "gain_cap")
-    given = {name: value for name in names if (value := getattr(args, name)) is not None}
+    given = {name: value for name in _FITTING if (value := getattr(args, name)) is not None}
     if (history := stored_history(args.data, args.populations)) is None:
         history = options.load(args)
         period = history.period
@@ -69,15 +89,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"{args.data} holds life expectancies, so leave out --{used[0].replace('_', '-')}.")
     else:
         period, given["years"] = on_grid(history).period, args.years
-    level = (95 if args.terms else 80) if args.level is None else args.level
     # Before the sampling, not after it.
     checked_settings(args.horizon, period, args.jump_off, 0, level, args.seed, "normal", True)
     whole_number("The number of paths", args.paths, int(args.by_path), MOST_PATHS)
-    fit = jm.fit_e0(history, method=args.method, seed=args.seed, **given)
-    ahead = {name: getattr(args, name) for name in ("horizon", "paths", "seed", "jump_off")}
-    if args.terms:
-        tables.show(fit.terms(level=level), args.out)
-    elif args.by_path:
-        tables.show(fit.life_expectancy_paths(**ahead), args.out)
-    else:
-        tables.show(fit.life_expectancy(level=level, **ahead), args.out)
+    return jm.fit_e0(history, method=args.method, seed=args.seed, **given)

@@ -2,7 +2,7 @@
 
 import argparse
 
-from jaxmort.cli import modelling, options, tables, values
+from jaxmort.cli import modelling, options, tables
 
 EXAMPLES = (
     "jaxmort fit denmark --model lee-carter-poisson",
@@ -18,9 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     instead = parser.add_mutually_exclusive_group()
     instead.add_argument("--terms", action="store_true", help="show the fitted terms, such as a, b and k")
     instead.add_argument("--residuals", action="store_true", help="show each cell's fitted rate and residual")
-    parser.add_argument(
-        "--save", type=values.new_file, metavar="FILE", help="keep the fit, for: jaxmort forecast FILE"
-    )
+    options.add_save(parser, "forecast")
     options.add_out(parser)
 
 

@@ -21,7 +21,7 @@ from jaxmort.models.protocol import Model, Needs, Terms
 from jaxmort.models.terms import Factors, Index
 from jaxmort.models.window import Window
 from jaxmort.numerics.bilinear import Bilinear
-from jaxmort.numerics.mixing import judged, worst_of
+from jaxmort.numerics.mixing import FAULTS, is_unreliable, worst_of
 from jaxmort.numerics.sampling import Chains, Nuts, sample_traced
 from jaxmort.numerics.status import Status, first_failure
 from jaxmort.series.process import Process
@@ -29,6 +29,7 @@ from jaxmort.series.process import Process
 # Warm-up only tunes the step. From 20 iterations on, NumPyro would start that again near their end.
 CHAINS, WARMUP, ACCEPTANCE, DEPTH = 4, 19, 0.6, 6
 DRAWS_FOR_PATHS = 200
+UNMIXED = f"{FAULTS} The summary has the figures. Take more with the model's option draws."
 
 
 class PosteriorFactors(Factors):
@@ -149,8 +150,7 @@ class Bayesian(Model):
             (~jnp.isfinite(part.miss).all(), Status.NOT_FINITE),
         )
         steep = sparse.remarks(window, plain, jnp.array(False))[sparse.STEEP]
-        remarks = judged(worst, "Take more draws, as with the model's option draws=2000.")
-        return Terms((part,), parameters, status, remarks | {sparse.STEEP: steep})
+        return Terms((part,), parameters, status, {UNMIXED: is_unreliable(worst), sparse.STEEP: steep})
 
 
 class BayesLeeCarter(Bayesian):
