@@ -22,7 +22,10 @@ import jaxmort as jm
 from jaxmort.cli import values
 from jaxmort.models import registry
 
-MODELS = [*(name for name in registry.PRESETS if name != "un" and "bayes" not in name), "sex-ratio:lee-carter"]
+MODELS = [
+    *(name for name in registry.PRESETS if name != "un" and "bayes" not in name),
+    "sex-ratio:lee-carter",
+]
 WITHOUT_MCMC = {"mfdm": {"draws": 0}}
 JUMP_OFFS = [1980, 1985, 1990, 1995, 2000, 2005]
 

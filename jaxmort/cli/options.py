@@ -211,7 +211,9 @@ def is_saved_fit(args: argparse.Namespace, kind: str = "Fit") -> bool:
     if not (isinstance(args.data, str) and is_archive(Path(args.data))):
         return False
     if (found := str(kind_of(Path(args.data)))) != kind and found in KINDS:
-        raise InputError(f"{args.data} is a saved fit for another command: jaxmort {KINDS[found]} {args.data}")
+        raise InputError(
+            f"{args.data} is a saved fit for another command: jaxmort {KINDS[found]} {args.data}"
+        )
     return True
 
 

@@ -53,7 +53,9 @@ def for_arviz(model: Model, data: Mortality, estimate: Estimate, years: Int[np.n
             values = np.moveaxis(chains.draws[site][rows], 0, 2).astype(float)
             values = values[..., present] if site == "k" else values
             axes = {"a": ["age"], "b": ["age"], "k": ["year"]}.get(site, [])
-            draws[name], dims[name] = (values[:, :, 0], axes) if label.sex == "both" else (values, ["sex", *axes])
+            draws[name], dims[name] = (
+                (values[:, :, 0], axes) if label.sex == "both" else (values, ["sex", *axes])
+            )
     sexes = list(dict.fromkeys(label.sex for label in part.labels if label.sex != "both"))
     # The terms are sampled apart, so their energies and steps add up.
     joint = Chains(draws, chains.diverging.any(axis=0), chains.steps.sum(axis=0), chains.energy.sum(axis=0))

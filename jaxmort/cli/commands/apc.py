@@ -17,7 +17,17 @@ EXAMPLES = (
     "jaxmort apc usa --years 1960:2020 --method ml --ratios",
 )
 LAST_AGE = 45
-_FITTING = ("method", "constraint", "form", "intercepts", "constrained_forecast", "chains", "warmup", "draws", "seed")
+_FITTING = (
+    "method",
+    "constraint",
+    "form",
+    "intercepts",
+    "constrained_forecast",
+    "chains",
+    "warmup",
+    "draws",
+    "seed",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -27,7 +27,9 @@ from jaxmort.numerics.status import Status, first_failure
 from jaxmort.series.process import Process
 
 # Warm-up only tunes the step. From 20 iterations on, NumPyro would start that again near their end.
-CHAINS, WARMUP, ACCEPTANCE, DEPTH = 4, 19, 0.6, 6
+CHAINS, WARMUP, DEPTH = 4, 19, 6
+ACCEPTANCE = ((12, 80), (0.9, 0.6))
+"""By the number of ages. With few, the posterior is further from normal, and shorter steps cost little."""
 DRAWS_FOR_PATHS = 200
 UNMIXED = f"{FAULTS} The summary has the figures. Take more with the model's option draws."
 
@@ -111,7 +113,9 @@ class Bayesian(Model):
             return trends.at[row].set(jnp.outer(mean.k, mean.b)), (mean, chains, worst)
 
         # One loop for all the terms, so that the sampler is compiled once.
-        means, chains, worst = lax.scan(next_term, jnp.zeros_like(cells[0]), (row, follows, present, *cells))[1]
+        means, chains, worst = lax.scan(next_term, jnp.zeros_like(cells[0]), (row, follows, present, *cells))[
+            1
+        ]
         worst = {"r_hat": worst["r_hat"].max(), "ess": worst["ess"].min()}
         return means, chains, worst | {"divergences": chains.diverging.sum()}
 
@@ -123,7 +127,7 @@ class Bayesian(Model):
         counts = Counts.of(deaths, exposures, level, overdispersion=self.overdispersion)
         whitened, (placing, sampling, drifting) = whiten(counts, prior, log_rates), jax.random.split(key, 3)
         starts = {"standard": jax.random.uniform(placing, (CHAINS, whitened.size), level.dtype, -2, 2)}
-        sampler = Nuts(CHAINS, WARMUP, self.draws, ACCEPTANCE, DEPTH, "unit")
+        sampler = Nuts(CHAINS, WARMUP, self.draws, float(np.interp(len(level), *ACCEPTANCE)), DEPTH, "unit")
         chains = sample_traced(posterior, (whitened,), sampler, sampling, starts)
         a, b, k, sigma, ar = (chains.draws[name] for name in ("a", "b", "k", "sigma", "ar"))
 

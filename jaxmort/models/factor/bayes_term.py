@@ -95,7 +95,9 @@ class Hyper(NamedTuple):
 
     def log_prior(self) -> Scalar:
         log_sigma = (self.log_sigma + self.stretch - np.log(USUAL_SIGMA).item()) / LOG_SIGMA_SCALE
-        return -((self.angle / ANGLE_SCALE) ** 2 + log_sigma**2 + self.probit**2 + (self.cv / CV_SCALE) ** 2) / 2
+        return (
+            -((self.angle / ANGLE_SCALE) ** 2 + log_sigma**2 + self.probit**2 + (self.cv / CV_SCALE) ** 2) / 2
+        )
 
 
 class Expansion(NamedTuple):
@@ -254,9 +256,12 @@ def whiten(counts: Counts, prior: IndexPrior, log_rates: Cells) -> Whitened:
         along = jnp.where(np.arange(count) == turn % count, spread, 0)
 
         def at(offset: Scalar) -> Scalar:
-            return log_density(counts, prior, frame, Hyper(*(centre + offset * along)), middle, typical)[0]
+            tried = Hyper(*(centre + offset * along))
+            density = log_density(counts, prior, frame, tried, middle, typical)[0]
+            # These two have a mirror image below 0, and the point between the peaks would be no guide.
+            return jnp.where((tried.angle < 0) | (tried.cv < 0) | jnp.isnan(density), -jnp.inf, density)
 
-        shares = jax.nn.softmax(jnp.nan_to_num(lax.map(at, grid), nan=-jnp.inf))
+        shares = jax.nn.softmax(lax.map(at, grid))
         centre += along * (shares @ grid)
         spread = jnp.where(along > 0, along * jnp.sqrt(jnp.maximum(shares @ grid**2, 1 / 16)), spread)
         k = prior.centred(frame.index(prior, Hyper(*centre), middle)[0])

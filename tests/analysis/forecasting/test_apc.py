@@ -265,3 +265,19 @@ def test_bad_data_are_refused(denmark, usa):
 def test_bad_options_are_refused(usa, option):
     with pytest.raises(InputError, match=next(iter(option))):
         apc(usa, **option)
+
+
+def test_a_saved_fit_opens_here_and_in_its_command_alone(sampled, tmp_path, capsys):
+    sampled.save(path := tmp_path / "apc.fit")
+    loaded = jm.load_fit(path)
+    pd.testing.assert_frame_equal(loaded.terms(), sampled.terms(), check_exact=True)
+    assert main(["apc", str(path), "--ratios", "--save", str(tmp_path / "again")]) == 0
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(capsys.readouterr().out)), sampled.ratios())
+    assert (tmp_path / "again").read_bytes() == path.read_bytes()
+    for words, message in {"forecast": "jaxmort apc", "e0": "jaxmort apc", "apc --draws 9": "cannot"}.items():
+        assert main([*words.split(), str(path)]) == 2 and message in capsys.readouterr().err
+    dataclasses.replace(sampled, _chains=None).save(path)
+    assert jm.load_fit(path).summary()["method"].item() == "ml"
+    dataclasses.replace(sampled, data=sampled.data.select(ages=sampled.data.ages[1:])).save(path)
+    with pytest.raises(InputError, match="do not belong together"):
+        jm.load_fit(path)

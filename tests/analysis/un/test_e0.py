@@ -195,3 +195,16 @@ def test_bad_requests_are_refused(fit, denmark):
 def test_a_window_that_is_too_short_gets_a_status(denmark):
     table = jm.backtest(denmark, "un", [1980, 1985], 5)
     assert (table["status"] == "too_short").all() and table["mae"].isna().all()
+
+
+def test_a_saved_fit_opens_here_and_in_its_command_alone(fit, tmp_path, capsys):
+    fit.save(path := tmp_path / "e0.fit")
+    loaded = jm.load_fit(path)
+    for table in (lambda x: x.summary(), lambda x: x.terms(), lambda x: x.life_expectancy(20)):
+        pd.testing.assert_frame_equal(table(loaded), table(fit), check_exact=True)
+    out, again = tmp_path / "e0.csv", tmp_path / "again"
+    assert main(["e0", str(path), "--horizon", "20", "--out", str(out), "--save", str(again)]) == 0
+    np.testing.assert_allclose(pd.read_csv(out)["gap_upper"], fit.life_expectancy(20)["gap_upper"])
+    assert again.read_bytes() == path.read_bytes()
+    for words, message in {"forecast": "jaxmort e0", "e0 --since 1950": "cannot change"}.items():
+        assert main([*words.split(), str(path)]) == 2 and message in capsys.readouterr().err
