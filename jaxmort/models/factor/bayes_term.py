@@ -202,7 +202,7 @@ def log_density(
 
 
 class Whitened(NamedTuple):
-    """The data with their frame, and the `Hyper`'s rough posterior means and standard deviations."""
+    """The data with their frame, and the `Hyper`'s rough posterior means and their units."""
 
     counts: Counts
     prior: IndexPrior
@@ -277,7 +277,8 @@ def whiten(counts: Counts, prior: IndexPrior, log_rates: Cells) -> Whitened:
     )
     # A faint term may be all but absent, and then the counts say nothing of b.
     spread = spread.at[Hyper._fields.index("angle")].max(3 * lax.rsqrt(frame.firmness))
-    return Whitened(counts, prior, frame, centre, spread)
+    # The hyperparameters are skewed, and a full step along them now and then diverges.
+    return Whitened(counts, prior, frame, centre, 0.75 * spread)
 
 
 def _frame(expansion: Expansion, level: ByAge, prior: IndexPrior, hyper: Hyper, k: ByYear) -> Frame:
