@@ -41,8 +41,8 @@ def main(models: list[str], baseline: bool) -> None:
         (_, cold), (fit, warm) = (timing.timed(lambda name=name: jm.fit(data, name)) for _ in "12")
         r_hat, ess, divergences = fit.summary().loc[0, ["r_hat", "ess", "divergences"]]
         print(
-            f"{name:<17} ESS {ess:,.0f}, R-hat {r_hat:.3f}, {divergences:.0f} divergences; warm {warm:.1f} s, "
-            f"{ess / warm:,.0f} a second; cold {cold:.1f} s, {ess / cold:,.0f} a second",
+            f"{name:<17} ESS {ess:,.0f}, R-hat {r_hat:.3f}, {divergences:.0f} divergences; "
+            f"warm {warm:.1f} s, {ess / warm:,.0f} a second; cold {cold:.1f} s, {ess / cold:,.0f} a second",
             flush=True,
         )
     if not baseline:

@@ -38,7 +38,7 @@ def for_arviz(model: Model, data: Mortality, estimate: Estimate, years: Int[np.n
             f"Each of {listing(data.populations)} has its own chains. Take one, as in "
             f"fit.select(populations={data.populations[0]!r}).to_arviz()."
         )
-    if estimate.status[0] != Status.OK:
+    if np.asarray(estimate.status)[0] != Status.OK:
         raise InputError(f"{data.populations[0]} could not be fitted, so it has no draws.")
     part = rows_of(parts[0], 0)
     chains, present = rows_of(part.chains, part.rows()), ~np.isnan(part.indices).any(axis=0)

@@ -57,7 +57,9 @@ class PosteriorFactors(Factors):
         count, absent = min(total, DRAWS_FOR_PATHS), jnp.isnan(self.indices)
         chain, draw = np.divmod(np.arange(count) * total // count, self.chains.steps.shape[-1])
         acts = (self.loadings != 0).any(axis=-1, keepdims=True)
-        priors = jax.vmap(IndexPrior.of)(~absent, np.array([_returns(label) for label in self.labels]))
+        priors = jax.vmap(IndexPrior.of)(
+            ~absent, jnp.array([label.process != "drift" for label in self.labels])
+        )
         observed = self.miss[:, None] + self.fitted()[:, -1:]
 
         def one(sites: dict[str, Array]) -> tuple[Factors, Process]:
@@ -99,7 +101,7 @@ class Bayesian(Model):
         row, shared = np.arange(len(present)), 0 if group is None else len(group.grid.sexes)
         follows = np.where((row >= shared) & (shared > 0), row % max(shared, 1), -1)
 
-        def next_term(trends: Array, item: tuple[Array, ...]) -> tuple[Array, Any]:
+        def next_term(trends: Array, item: Any) -> tuple[Array, Any]:
             row, follows, present, deaths, exposures, log_rates = item
             trend = jnp.where(follows >= 0, trends[follows], 0)
             key = jax.random.fold_in(jax.random.key(self.seed), row)
@@ -203,7 +205,3 @@ class BayesLiLee(Bayesian):
         parameters = ages + term_parameters(window) + term_parameters(group) * shared / sexes
         plain = Factors.of(window.log_rates, a[shared:], *factors)
         return self._terms(window, plain, jnp.full(sexes, parameters), chains, worst)
-
-
-def _returns(label: Index) -> bool:
-    return label.process != "drift"

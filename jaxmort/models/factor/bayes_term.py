@@ -22,7 +22,9 @@ from jaxmort.models.factor.index_prior import IndexPrior
 from jaxmort.models.likelihood import count_loglik
 from jaxmort.numerics.bilinear import Bilinear, Cells
 
-Scalar, ByAge, ByYear = Float[Array, ""], Float[Array, " age"], Float[Array, " year"]
+Scalar = Float[Array, ""]
+ByAge = Float[Array, " age"]
+ByYear = Float[Array, " year"]
 
 CV_SCALE, ANGLE_SCALE, LEAST_SPREAD, USUAL_SIGMA, LOG_SIGMA_SCALE = 0.5, 1.0, 0.05, 0.02, 1.5
 _LOG_DISPERSIONS, _NODES = (-4.0, 21.0), np.polynomial.chebyshev.chebpts1(64)
@@ -246,7 +248,7 @@ def whiten(counts: Counts, prior: IndexPrior, log_rates: Cells) -> Whitened:
     """
     dtype, count = log_rates.dtype, len(Hyper._fields)
     # With a and b one standard deviation off, the dispersion is that of a typical draw.
-    typical = np.resize([1, 1, -1, -1, 1, -1], (2, len(counts.level))).astype(dtype)
+    typical = jnp.asarray(np.resize([1, 1, -1, -1, 1, -1], (2, len(counts.level))), dtype)
     grid, middle = _GRID.astype(dtype), jnp.zeros(len(log_rates), dtype)
 
     def step(state: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], Frame]:

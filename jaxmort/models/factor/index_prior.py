@@ -11,7 +11,8 @@ from jaxmort.series.observed import links
 from jaxmort.series.polynomials import MAX_ORDER, STATES
 from jaxmort.series.process import Process, fitted
 
-Scalar, Series = Float[Array, ""], Float[Array, "*batch year"]
+Scalar = Float[Array, ""]
+Series = Float[Array, "*batch year"]
 
 
 class Innovations(NamedTuple):
