@@ -93,7 +93,8 @@ class Sampler(eqx.Module):
 
             def member(drawn: list[Any]) -> Sampler:
                 pairs = [own or pair for own, *pair in zip(drawn, parts, processes, strict=True)]
-                return Sampler.of(*zip(*pairs, strict=True), horizon, observed=observed, **options)  # type: ignore[call-arg, misc]
+                own_parts, own_processes = zip(*pairs, strict=True)
+                return Sampler.of(own_parts, own_processes, horizon, observed=observed, **options)
 
             return Ensemble.of_members(jax.vmap(member)(drawn))
         ahead = [_ahead(part, process, horizon) for part, process in zip(parts, processes, strict=True)]

@@ -2,7 +2,7 @@
 
     D ~ NB(mean L = E exp(a + b k), variance L + (cv L)^2)        cv ~ N(0, 0.5^2)
     a(x) ~ N(level(x), 1)        b(x) ~ N(cos w, sin^2 w + 0.05^2)        w ~ N(0, 1)
-    k follows an `IndexPrior`        log sigma ~ N(log 0.02, 1.5^2)        ar ~ U(-1, 1)
+    k follows an `IndexPrior`        log sigma ~ N(log 0.02, 0.8^2)        ar ~ U(-1, 1)
 
 So b has a mean square of about 1, and the data say how far its ages differ. What is sampled is close to
 independent standard normals: first the `Hyper`, then k given those, then each age's a and b given k, each
@@ -26,7 +26,7 @@ Scalar = Float[Array, ""]
 ByAge = Float[Array, " age"]
 ByYear = Float[Array, " year"]
 
-CV_SCALE, ANGLE_SCALE, LEAST_SPREAD, USUAL_SIGMA, LOG_SIGMA_SCALE = 0.5, 1.0, 0.05, 0.02, 1.5
+CV_SCALE, ANGLE_SCALE, LEAST_SPREAD, USUAL_SIGMA, LOG_SIGMA_SCALE = 0.5, 1.0, 0.05, 0.02, 0.8
 _LOG_DISPERSIONS, _NODES = (-4.0, 21.0), np.polynomial.chebyshev.chebpts1(64)
 _SWEEPS, _GRID = 12, np.linspace(-3.5, 3.5, 11)
 
@@ -168,7 +168,7 @@ class Frame(NamedTuple):
     log_size: Scalar
     firmness: Scalar
 
-    def index(self, prior: IndexPrior, hyper: Hyper, normals: ByYear) -> tuple[ByYear, Scalar]:
+    def k(self, prior: IndexPrior, hyper: Hyper, normals: ByYear) -> tuple[ByYear, Scalar]:
         """k before it is centred, and the log of the Jacobian."""
         ar = jnp.where(prior.stationary, hyper.ar(), 1)
         stiffness = jnp.abs(ar * self.roughness + (1 - ar) ** 2 * self.sizes)
@@ -181,7 +181,7 @@ def log_density(
     counts: Counts, prior: IndexPrior, frame: Frame, hyper: Hyper, years: ByYear, ages: Float[Array, "2 age"]
 ) -> tuple[Scalar, Bilinear]:
     """The log posterior of the `hyper` and of the standard normals of k, and of a and b; and their term."""
-    loose, jacobian = frame.index(prior, hyper, years)
+    loose, jacobian = frame.k(prior, hyper, years)
     k = prior.centred(loose)
     profiles = frame.expansion.given(k, counts.level, hyper)
     term = Bilinear(*profiles.at(ages), k)
@@ -220,7 +220,7 @@ class Whitened(NamedTuple):
     def direction(self) -> ByAge:
         """b at the peak, weighted by each age's information."""
         hyper = Hyper(*self.centre)
-        k = self.frame.index(self.prior, hyper, jnp.zeros_like(self.frame.response))[0]
+        k = self.frame.k(self.prior, hyper, jnp.zeros_like(self.frame.response))[0]
         profiles = self.frame.expansion.given(self.prior.centred(k), self.counts.level, hyper)
         return profiles.total * profiles.b
 
@@ -266,7 +266,7 @@ def whiten(counts: Counts, prior: IndexPrior, log_rates: Cells) -> Whitened:
         shares = jax.nn.softmax(lax.map(at, grid))
         centre += along * (shares @ grid)
         spread = jnp.where(along > 0, along * jnp.sqrt(jnp.maximum(shares @ grid**2, 1 / 16)), spread)
-        k = prior.centred(frame.index(prior, Hyper(*centre), middle)[0])
+        k = prior.centred(frame.k(prior, Hyper(*centre), middle)[0])
         a, b = frame.expansion.given(k, counts.level, Hyper(*centre)).at(0 * typical)
         log_rates += jnp.clip(Bilinear(a, b, k).surface() - log_rates, -1, 1)
         return (log_rates, k, centre, spread), frame
