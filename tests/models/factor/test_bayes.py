@@ -148,9 +148,15 @@ def test_a_large_population_has_its_maximum_likelihood_estimates(fit, cells):
 
     logs = np.log(deaths / exposures)
     start = [logs.mean(axis=0), np.ones(len(AGES)), logs.mean(axis=1) - logs.mean(), [7]]
-    a, b, k = np.split(optimize.minimize(loss, np.concatenate(start), jac=True).x[:-1], [12, 24])
+    a, b, k, log_phi = np.split(optimize.minimize(loss, np.concatenate(start), jac=True).x, [12, 24, 54])
+    a, b, k = a + b * k.mean(), b / b.sum(), (k - k.mean()) * b.sum()
     draws = posterior(fit, "usa").sel(sex="female")
-    for term, best in {"a": a + b * k.mean(), "b": b / b.sum(), "k": (k - k.mean()) * b.sum()}.items():
+    # However many the deaths, overdispersion leaves an error in a dozen ages' k, which the walk smooths.
+    information = 1 / (np.exp(-log_phi) + 1 / deaths) @ b**2
+    changes = np.diff(np.eye(len(k)), axis=0)
+    changes = (changes - changes.mean(axis=0)) / draws["sigma"].mean().item()
+    smoothed = np.linalg.solve(np.diag(information) + changes.T @ changes, information * k)
+    for term, best in {"a": a, "b": b, "k": smoothed}.items():
         assert np.abs(scores(draws[term], best)).max() < 0.5, term
         means = fit.terms().query("population == 'usa' and sex == 'female' and term == @term")["value"]
         assert np.abs(scores(draws[term], means.to_numpy())).max() < 0.02, term
