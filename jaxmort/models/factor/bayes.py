@@ -28,8 +28,7 @@ from jaxmort.series.process import Process
 
 # Warm-up only tunes the step. From 20 iterations on, NumPyro would start that again near their end.
 CHAINS, WARMUP, DEPTH = 4, 19, 6
-ACCEPTANCE = ((12, 80), (0.9, 0.6))
-"""By the number of ages. With few, the posterior is further from normal, and shorter steps cost little."""
+FEW_AGES, MANY_AGES, CAUTIOUS = 12, 80, 0.9
 DRAWS_FOR_PATHS = 200
 UNMIXED = f"{FAULTS} The summary has the figures. Take more with the model's option draws."
 
@@ -83,6 +82,7 @@ class Bayesian(Model):
     overdispersion: bool = eqx.field(static=True, default=True)
     draws: int = eqx.field(static=True, default=500)
     seed: int = eqx.field(static=True, default=0)
+    acceptance: ClassVar[float] = 0.6
 
     def __check_init__(self) -> None:
         if not isinstance(self.overdispersion, bool):
@@ -129,7 +129,9 @@ class Bayesian(Model):
         counts = Counts.of(deaths, exposures, level, overdispersion=self.overdispersion)
         whitened, (placing, sampling, drifting) = whiten(counts, prior, log_rates), jax.random.split(key, 3)
         starts = {"standard": jax.random.uniform(placing, (CHAINS, whitened.size), level.dtype, -2, 2)}
-        sampler = Nuts(CHAINS, WARMUP, self.draws, float(np.interp(len(level), *ACCEPTANCE)), DEPTH, "unit")
+        # With few ages the posterior is further from normal, and shorter steps cost little.
+        acceptance = float(np.interp(len(level), (FEW_AGES, MANY_AGES), (CAUTIOUS, self.acceptance)))
+        sampler = Nuts(CHAINS, WARMUP, self.draws, acceptance, DEPTH, "unit")
         chains = sample_traced(posterior, (whitened,), sampler, sampling, starts)
         a, b, k, sigma, ar = (chains.draws[name] for name in ("a", "b", "k", "sigma", "ar"))
 
@@ -186,6 +188,7 @@ class BayesLiLee(Bayesian):
     """
 
     name: ClassVar[str] = "li-lee-bayes"
+    acceptance: ClassVar[float] = 0.85  # Longer steps diverge where a deviation is faint.
     common: str = eqx.field(static=True, default="sex")
 
     def __check_init__(self) -> None:
