@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxmort.messages import InputError
 from jaxmort.numerics.arrays import floats, refuse
 from jaxmort.numerics.batching import own_axes, rows
+from jaxmort.numerics.display import shows_values
 
 
 def is_rate(value: Any) -> Any:
@@ -23,6 +24,7 @@ def checked_rate(what: str, value: Any) -> Float[Array, "..."]:
     return floats(value)
 
 
+@shows_values
 class YieldCurve(eqx.Module):
     """Yearly effective spot rates: 1 due in t years is worth (1 + rate)^-t. Leading axes are batch.
 

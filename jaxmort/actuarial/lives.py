@@ -4,15 +4,17 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmort.laws.schedule import Constant, Product, Schedule, Tabulated
+from jaxmort.laws.schedule import Constant, Product, Schedule, Select, Tabulated
 from jaxmort.lifetable.continuous import GRADED, ORDER, within
 from jaxmort.messages import InputError
 from jaxmort.numerics.arrays import floats, refuse, unless_negative
+from jaxmort.numerics.display import shows_values
 from jaxmort.numerics.quadrature import gauss_legendre
 
 Scalar = Float[Array, ""]
@@ -24,6 +26,7 @@ SPAN = 150
 """The years of payments that are summed one by one, unless a table's last group begins sooner."""
 
 
+@shows_values
 class Couple(eqx.Module):
     """Two independent lives, both alive at the valuation. Get one from `joint_life` or `last_survivor`."""
 
@@ -81,7 +84,7 @@ def checked_age(life: Life, age: ArrayLike) -> Float[Array, "..."]:
 def _schedule(life: Any) -> Schedule:
     if not isinstance(life, Schedule):
         raise InputError(
-            f"A life is a schedule, not {type(life).__name__}. For rates by age give Tabulated(rates, edges), "
+            f"A life is a schedule, not {type(life).__name__}. For rates by age give Tabulated(rates), "
             "and for rates by year and age cohort(rates, age)."
         )
     return life
@@ -99,8 +102,14 @@ class Person(NamedTuple):
     schedule: Schedule
     age: Scalar
 
-    def is_valid(self) -> Bool[Array, ""]:
-        return _covers(self.schedule, self.age)
+    def is_valid(self, elapsed: Scalar) -> Bool[Array, ""]:
+        """Whether the schedule covered the age `elapsed` years ago, and has not ended since."""
+        return _covers(self.schedule, self.age - elapsed) & (self.age <= min(self.schedule.end(), OLDEST))
+
+    def is_early(self) -> Bool[Array, ""]:
+        """Whether the age is before that of a selection."""
+        parts = jax.tree.leaves(self.schedule, lambda part: isinstance(part, Select))
+        return jnp.array([self.age < part.age for part in parts if isinstance(part, Select)], bool).any()
 
     def span(self) -> int:
         """The years within which the hazard is known to become constant, or else `SPAN`."""
@@ -142,7 +151,7 @@ class Person(NamedTuple):
         last = lax.stop_gradient(x.max())
         knots = within(jnp.sort(self.kinks(years, udd=False)), self.age, last)
         totals = jnp.pad(jnp.cumsum(self._across(knots[:-1], knots[1:])), (1, 0))
-        panel = jnp.searchsorted(knots[1:], x, side="right", method="scan_unrolled")
+        panel = jnp.searchsorted(knots[1:], x, side="right")
         return totals[panel] + self._across(knots[panel], x)
 
     def _across(self, low: Times, high: Times) -> Times:
@@ -156,12 +165,13 @@ class Person(NamedTuple):
 
 def statuses(
     life: Life, age: Scalar, elapsed: Scalar
-) -> tuple[list[Person], list[tuple[Any, tuple[int, ...]]]]:
+) -> tuple[list[Person], Float[Array, " set"], Bool[np.ndarray, "set person"]]:
     """The people of one item, and its survival as a weighted sum over sets of them who are all alive."""
+    one = jnp.ones(1, age.dtype)
     if not isinstance(life, Couple):
-        return [Person(life, age + elapsed)], [(1.0, (0,))]
+        return [Person(life, age + elapsed)], one, np.ones((1, 1), bool)
     people = [Person(life.first, age + elapsed), Person(life.second, life.second_age + elapsed)]
     if life.joint:
-        return people, [(1.0, (0, 1))]
-    share = 1.0 if life.share is None else jnp.where(abs(life.share - 0.5) <= 0.5, life.share, jnp.nan)
-    return people, [(1.0, (0,)), (share, (1,)), (-share, (0, 1))]
+        return people, one, np.ones((1, 2), bool)
+    share = one if life.share is None else jnp.where(abs(life.share - 0.5) <= 0.5, life.share, jnp.nan)[None]
+    return people, jnp.concatenate([one, share, -share]), np.array([[1, 0], [0, 1], [1, 1]], bool)
