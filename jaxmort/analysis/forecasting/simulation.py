@@ -91,10 +91,12 @@ class Simulation:
             partial(of_row, self.measure, self._width, span),
             Row(common, np.zeros((1, 5), np.uint32)),
         )
+        # An ensemble makes a row large, and a chunk of less than a block would be mostly padding.
+        size = max(CHUNK_BYTES, 8 * sum(x[0].nbytes for x in jax.tree.leaves(common)))
         rows = count or self._each * len(self._streams)
         if isinstance(self.measure, PortfolioValue):  # One row fills the vector lanes, and the cache.
-            return Program(partial(_each_row, fn), example, rows, lanes=Lanes(1), chunk_bytes=CHUNK_BYTES)
-        return Program(fn, example, rows, chunk_bytes=CHUNK_BYTES)
+            return Program(partial(_each_row, fn), example, rows, lanes=Lanes(1), chunk_bytes=size)
+        return Program(fn, example, rows, chunk_bytes=size)
 
     def _blocks(self, start: int, span: int) -> Iterator[tuple[int, int, np.ndarray]]:
         paths, width, each = self.settings.paths, self._width, self._each
