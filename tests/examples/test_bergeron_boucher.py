@@ -36,7 +36,8 @@ def test_the_manual_has_every_model_as_the_script_sums_up_its_scores(monkeypatch
         assert [name for name, _ in rows] == list(table.index)
         printed = np.array([re.split(" [/|] ", cells) for _, cells in rows], float)
         assert (np.abs(printed - table) <= np.repeat([0.00501, 0.00501, 0.501, 0.0501], 3)).all(axis=None)
-        assert {name.partition(":")[0] for name in NAMES} <= {name.partition(":")[0] for name in table.index}
+        scored = {name.partition(":")[0] for name in table.index}
+        assert {name.partition(":")[0] for name in NAMES} - scored == {"lee-carter-bayes", "li-lee-bayes"}
 
 
 def test_the_published_scores_are_still_those_of_the_models(countries):

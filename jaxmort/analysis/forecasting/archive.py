@@ -32,7 +32,7 @@ from jaxmort.output import atomically, checked_file
 from jaxmort.runtime.memory import available_memory
 from jaxmort.series.process import Process
 
-FORMAT, VERSION, CONTENTS = "jaxmort fit", 2, "fit.json"
+FORMAT, VERSION, CONTENTS = "jaxmort fit", 3, "fit.json"
 KINDS = {"Fit": "forecast", "ApcFit": "apc", "E0Fit": "e0"}
 """The classes of fits, each with a command that takes its file."""
 ADDED: dict[str, Callable[[dict[str, Any]], dict[str, Any]]] = {

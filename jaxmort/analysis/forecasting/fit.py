@@ -38,6 +38,8 @@ from jaxmort.models.window import Window
 from jaxmort.numerics.status import LABELS, Status, meaning
 from jaxmort.runtime.program import map_items
 
+_PRINTED = ["population", "sex", "loglik", "deviance", "parameters", "status", "aic", "bic", "r_hat", "ess"]
+
 
 def fit(
     data: Mortality,
@@ -256,7 +258,7 @@ class Fit(eqx.Module):
         status = self.estimate.status
         failed = np.count_nonzero(status) if isinstance(status, np.ndarray) else 0
         heading = f"Fit({name_of(self.model)} to {self.data}{f'; {failed} failed' if failed else ''})"
-        return with_figures(heading, self, lambda: self.summary().loc[:, :"bic"])  # type: ignore[misc]
+        return with_figures(heading, self, lambda: self.summary().filter(_PRINTED))
 
     def _ok(self) -> Bool[np.ndarray, " population"]:
         return np.asarray(self.estimate.status) == Status.OK
