@@ -102,7 +102,7 @@ def test_only_a_missing_option_gets_its_earlier_value(name, options, opened):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("fit.json", lambda x: x.replace(b'"version": 2', b'"version": 3'), "format 3.*Upgrade"),
+        ("fit.json", lambda x: x.replace(b'"version": 3', b'"version": 4'), "format 4.*Upgrade"),
         ("fit.json", lambda x: x.replace(b'"LeeCarter"', b'"Path"'), "'Path', which .* does not know"),
         ("fit.json", lambda x: x.replace(b'"adjust": "none"', b'"adjust": "x"'), "damaged"),
         ("fit.json", lambda x: x.replace(b'"level"', b'"lever"'), "damaged"),
