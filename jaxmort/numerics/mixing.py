@@ -16,10 +16,11 @@ from jaxmort.messages import note
 
 Draws = Float[Any, "chain draw n"]
 HIGHEST_R_HAT, LEAST_ESS = 1.05, 400
-UNRELIABLE = (
+FAULTS = (
     f"the draws are not reliable: R-hat is {HIGHEST_R_HAT} or more, the effective sample size is below "
-    f"{LEAST_ESS}, or transitions diverged. Take more draws, or do without them with draws=0."
+    f"{LEAST_ESS}, or transitions diverged."
 )
+UNRELIABLE = f"{FAULTS} Take more draws, or do without them with draws=0."
 
 
 class Diagnostics(NamedTuple):
@@ -76,10 +77,19 @@ def verdict(
     draws: Float[Array, "chain draw n"], diverging: Bool[Array, "chain draw"]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """`diagnose` for a kernel: the worst `r_hat` and `ess` and the `divergences`; and a model's remarks."""
+    worst = worst_of(draws, diverging)
+    return worst, {UNRELIABLE: is_unreliable(worst)}
+
+
+def worst_of(draws: Float[Array, "chain draw n"], diverging: Bool[Array, "chain draw"]) -> dict[str, Any]:
+    """The highest `r_hat`, the least `ess`, and the `divergences`."""
     r_hat, ess = r_hat_and_ess(draws)
-    r_hat, ess, divergences = jnp.nanmax(r_hat), jnp.nanmin(ess), diverging.sum()
-    sound = (r_hat < HIGHEST_R_HAT) & (ess >= LEAST_ESS) & (divergences == 0)
-    return {"r_hat": r_hat, "ess": ess, "divergences": divergences}, {UNRELIABLE: ~sound}
+    return {"r_hat": jnp.nanmax(r_hat), "ess": jnp.nanmin(ess), "divergences": diverging.sum()}
+
+
+def is_unreliable(worst: Mapping[str, Any]) -> Bool[Array, ""]:
+    """Whether those diagnostics speak against the draws."""
+    return ~((worst["r_hat"] < HIGHEST_R_HAT) & (worst["ess"] >= LEAST_ESS) & (worst["divergences"] == 0))
 
 
 def r_hat_and_ess(draws: Float[Any, "chain draw *site"]) -> tuple[Float[Any, "*site"], Float[Any, "*site"]]:

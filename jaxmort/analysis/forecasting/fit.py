@@ -12,7 +12,7 @@ import pandas as pd
 import scipy
 from jaxtyping import Bool, Int
 
-from jaxmort.analysis.forecasting import archive
+from jaxmort.analysis.forecasting import archive, posterior
 from jaxmort.analysis.forecasting.estimation import (
     Items,
     Source,
@@ -37,6 +37,8 @@ from jaxmort.models.surface import surface_of
 from jaxmort.models.window import Window
 from jaxmort.numerics.status import LABELS, Status, meaning
 from jaxmort.runtime.program import map_items
+
+_PRINTED = ["population", "sex", "loglik", "deviance", "parameters", "status", "aic", "bic", "r_hat", "ess"]
 
 
 def fit(
@@ -98,7 +100,8 @@ class Fit(eqx.Module):
 
     def summary(self) -> pd.DataFrame:
         """One row a population and sex: population, sex, loglik, deviance, parameters, status, aic, bic,
-        cells, stand_in_cells, likelihood, first_year, last_year, model.
+        cells, stand_in_cells, likelihood, first_year, last_year, model; if it was sampled, the population's
+        worst r_hat and ess, and its divergences.
 
         With counts the `likelihood` is `poisson`, whatever the model was fitted by: the sum of
         D log(E m) - E m - log D! over the cells with exposure, to whose deviance a cell with no deaths adds
@@ -132,6 +135,7 @@ class Fit(eqx.Module):
             "first_year": first[:, None],
             "last_year": self.jump_offs[:, None],
             "model": name_of(self.model),
+            **posterior.mixing(self.estimate),
         }
         return pd.DataFrame({name: np.broadcast_to(x, cells.shape).ravel() for name, x in columns.items()})
 
@@ -234,6 +238,10 @@ class Fit(eqx.Module):
         surfaces = map_items(partial(one, **options), self.estimate)
         return rows_of(surfaces, 0) if len(self.jump_offs) == 1 else surfaces
 
+    def to_arviz(self) -> Any:
+        """A Bayesian model's draws for one population, and the sampler's statistics, as ArviZ holds them."""
+        return posterior.for_arviz(self.model, self.data, self.estimate, self._years())
+
     def select(self, *, populations: str | Sequence[str]) -> "Fit":
         """The fit of some of the populations. A benchmark stays that of the whole fit."""
         data = self.data.select(populations=populations)
@@ -244,13 +252,13 @@ class Fit(eqx.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to a file that `load_fit` opens in this and all later releases."""
-        archive.write(path, {field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
+        archive.write(path, self)
 
     def __repr__(self) -> str:
         status = self.estimate.status
         failed = np.count_nonzero(status) if isinstance(status, np.ndarray) else 0
         heading = f"Fit({name_of(self.model)} to {self.data}{f'; {failed} failed' if failed else ''})"
-        return with_figures(heading, self, lambda: self.summary().loc[:, :"bic"])  # type: ignore[misc]
+        return with_figures(heading, self, lambda: self.summary().filter(_PRINTED))
 
     def _ok(self) -> Bool[np.ndarray, " population"]:
         return np.asarray(self.estimate.status) == Status.OK
