@@ -20,7 +20,7 @@ _ODDS, _POWER = 1.48, 0.773
 def near_start(
     female: Gompertz, male: Gompertz, age: Scalar, omega: Scalar
 ) -> tuple[Scalar, Scalar, Scalar, Bool[Array, ""]]:
-    """The log improvement at the zenith, female life expectancy and the gap then, and whether they were found.
+    """The log improvement at the zenith, female life expectancy and the gap then, and whether that was found.
 
     Each step goes to the root of the gap's slope by its Taylor series, with an error of the step's fourth
     power. From the start, two or three are usual.

@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special
 
 import jaxmort as jm
+from jaxmort.gap import stationary
+from jaxmort.gap.gompertz_zenith import near_start
 
 
 def scipy_zenith(alpha, beta, delta_alpha, delta_beta, rho, omega):
@@ -80,3 +82,26 @@ def test_float32_stays_float32():
     values, (_, status) = jax.jit(our_zenith)(*np.float32([-10, 0.1, 1.25, -0.012, 0.02, 110]))
     assert values.dtype == np.float32 and status == jm.Status.OK
     assert_allclose(values, scipy_zenith(-10, 0.1, 1.25, -0.012, 0.02, 110), rtol=1e-4)
+
+
+def test_gompertz_zeniths_without_a_scan_are_the_scans():
+    """Far beyond human values too: no maximum, a maximum that omega makes, flat laws, and rates that rise."""
+    low, high = [-13, 0.002, -0.5, -0.03, -0.03, 0, 70], [-5, 0.2, 2.5, 0.02, 0.05, 65, 130]
+    cases = np.random.default_rng(0).uniform(low, high, (2048, 7))
+    cases[:3, 2:5] = [[0, 0, 0.02], [1, 0, 0.02], [1, -0.01, 0]]
+
+    def both(case):
+        alpha, beta, delta_alpha, delta_beta, rho, age, omega = case
+        laws = jm.Gompertz(alpha, beta), jm.Gompertz(alpha + delta_alpha, beta + delta_beta)
+        surface = jm.CoherentSurface(*laws, rho, omega)
+        return (
+            jm.zenith(surface, age=age),
+            stationary._by_scan(surface, age),
+            near_start(*laws, age, omega)[3],
+        )
+
+    found, scanned, direct = jax.jit(jax.vmap(both))(cases)
+    assert 0.5 < direct.mean() < 0.9
+    np.testing.assert_array_equal(found.status, scanned.status)
+    np.testing.assert_allclose(found[1:3], scanned[1:3], rtol=0, atol=1e-8)
+    np.testing.assert_allclose(found.t * cases[:, 4], scanned.t * cases[:, 4], rtol=0, atol=1e-8)
