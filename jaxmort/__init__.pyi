@@ -54,6 +54,7 @@ from .gap.surfaces import ByAge as ByAge
 from .gap.surfaces import ByTime as ByTime
 from .gap.surfaces import CoherentSurface as CoherentSurface
 from .gap.surfaces import Surface as Surface
+from .gap.gompertz_turns import prove_unimodal as prove_unimodal
 from .gap.theorem import check_unimodality as check_unimodality
 from .gap.theta import sex_gap as sex_gap
 from .gap.theta import trajectory as trajectory

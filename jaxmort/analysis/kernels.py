@@ -120,7 +120,7 @@ def _zenith_gradient(case: Case) -> dict[str, Any]:
 @_kernel(4096)
 def _check_unimodality(case: Case) -> dict[str, Any]:
     check = jm.check_unimodality(_gompertz(case))
-    return _fields(check, "modes") | {"ratio_margin": check.ratio_above_one.margin}
+    return _fields(check, "modes", "turns_at_most") | {"ratio_margin": check.ratio_above_one.margin}
 
 
 @_kernel(4096)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxmort.gap.bound import NO_BOUND, turning_bound
 from jaxmort.gap.shape import Profile, profiles
 from jaxmort.gap.stationary import (
     MOST_POINTS,
@@ -64,6 +65,13 @@ class Unimodality(NamedTuple):
         constant_ratio: minus the largest rate of change of log c(x).
         ratio_above_one: the lowest c(x), less 1.
         condition_18: minus the largest left side of the condition; its age is the female one.
+        turns: the number of maxima and minima that were counted.
+        turns_at_most: the most that there can be, whatever Theorem 1 says. Where there is no bound, as when
+            improvement is not the same at all ages, it is 2**31 - 1.
+        count_proved: whether the two meet, so that none was missed.
+        rigorous: whether the bound holds for the schedules themselves, rounding included: for two tables or
+            two Gompertz laws under a constant rho. Otherwise it, and `count_proved`, rest on samples of the
+            hazards or of rho(t).
     """
 
     theorem_applies: Bool[Array, "*batch"]
@@ -76,13 +84,19 @@ class Unimodality(NamedTuple):
     condition_18: Hypothesis
     stationary: StationaryPoints
     status: Int[Array, "*batch"]
+    turns: Int[ArrayLike, "*batch"] = 0
+    turns_at_most: Int[ArrayLike, "*batch"] = NO_BOUND
+    count_proved: Bool[ArrayLike, "*batch"] = False
+    rigorous: Bool[ArrayLike, "*batch"] = False
 
 
-HYPOTHESES = Unimodality._fields[2:-2]
+HYPOTHESES = Unimodality._fields[2:8]
+PROOF = ("turns", "turns_at_most", "count_proved")
+"""The fields that tables show of the bound."""
 
 
 def check_unimodality(surface: AnySurface, *, age: ArrayLike = 0) -> Unimodality:
-    """Check each hypothesis of Theorem 1 on a grid of ages and times, and find the gap's stationary points.
+    """Check each hypothesis of Theorem 1 on a grid of ages and times, and count and bound the gap's turns.
 
     Under a constant uniform improvement the hypotheses do not depend on time, and are checked at t = 0.
     Condition 18 needs a differentiable hazard, so it is not judged on one with steps.
@@ -182,15 +196,19 @@ def _verdict(surface: AnySurface, age: Scalar, found: Scan, turns: Turns, exact:
         by_time = each(lambda t: _hypotheses_at(surface, age, t), times)
         hypotheses = {name: _over_time(verdicts) for name, verdicts in by_time.items()}
     hypotheses["full_range"] = _full_range(surface, age, found)
-    status = first_failure(
-        (~is_finite(surface, found), Status.NOT_FINITE), (~exact.converged.all(), Status.STEP_LIMIT)
-    )
+    finite, counted = is_finite(surface, found), jnp.sum(found.turn != 0, dtype=jnp.int32)
+    status = first_failure((~finite, Status.NOT_FINITE), (~exact.converged.all(), Status.STEP_LIMIT))
+    bound, rigorous = turning_bound(surface, age, found.times, counted, finite)
     return Unimodality(
         theorem_applies=jnp.stack([verdict.holds for verdict in hypotheses.values()]).all() & (status == 0),
         modes=jnp.sum(found.turn < 0, dtype=jnp.int32),
         **hypotheses,
         stationary=stationary_points(found, turns, exact),
         status=status,
+        turns=counted,
+        turns_at_most=bound,
+        count_proved=(counted == bound) & (status == 0),
+        rigorous=rigorous,
     )
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Int
 from jaxmort.analysis.observed import fitting
 from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
 from jaxmort.data.mortality import Mortality
+from jaxmort.gap.bound import NO_BOUND
 from jaxmort.gap.stationary import Zenith
 from jaxmort.gap.surfaces import CoherentSurface
 from jaxmort.gap.theorem import HYPOTHESES, Unimodality, zenith_and_check
@@ -126,7 +127,8 @@ def zeniths(
 
     The columns are population, year, a_max, theta_max, theorem_applies, modes and status; then e_female
     and theta of the curves as fitted, `violated` (the hypotheses that do not hold), fitted_by, for the
-    graduated curve `graduation`, and caveat. Life expectancy is at `age`, by default the data's first, and
+    graduated curve `graduation`, and caveat; then turns, turns_at_most (missing where there is no bound) and
+    count_proved, as in `check_unimodality`. Life expectancy is at `age`, by default the data's first, and
     is truncated at `omega`. The other options are those of `curves`.
     """
     first = float(checked(data).ages[0] if age is None else age)
@@ -149,7 +151,13 @@ def zeniths(
     ]
     frame = with_status(frame, np.where(fit_status != 0, fit_status, peak.status), "zenith")
     frame = frame.assign(e_female=now.e_female, theta=now.theta, violated=violated, **rows.iloc[:, 2:])
-    return plan.with_caveats(frame, found, "zenith", fitting.FEW_TO_EXTRAPOLATE)
+    bound = np.asarray(check.turns_at_most)
+    unbounded = (bound == NO_BOUND) | (fit_status != 0)
+    return plan.with_caveats(frame, found, "zenith", fitting.FEW_TO_EXTRAPOLATE).assign(
+        turns=check.turns,
+        turns_at_most=pd.arrays.IntegerArray(bound, unbounded),
+        count_proved=check.count_proved & ~unbounded,
+    )
 
 
 def check_curve(curve: str, graduation: str, standard: Any = None) -> None:

@@ -13,7 +13,7 @@ from jaxmort.analysis.results import only_where
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.stationary import zenith
 from jaxmort.gap.surfaces import CoherentSurface
-from jaxmort.gap.theorem import HYPOTHESES, check_unimodality
+from jaxmort.gap.theorem import HYPOTHESES, PROOF, check_unimodality
 from jaxmort.gap.theta import sex_gap
 from jaxmort.laws.gompertz import Gompertz
 from jaxmort.laws.schedule import Schedule
@@ -124,6 +124,7 @@ def what_if(
             check = check_unimodality(surface(values), age=age)
             row |= {"theorem_applies": check.theorem_applies, "modes": check.modes}
             row |= {name: getattr(check, name).holds for name in HYPOTHESES}
+            row |= {name: getattr(check, name) for name in PROOF}
             failures.append((check.status != 0, check.status))
         return row | {"status": first_failure(*failures)}
 

@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--sobol", action="store_true", help="draw a Sobol sequence")
     group = parser.add_argument_group("results (default: the gap and its derivatives in time)")
     group.add_argument("--zenith", action="store_true", help="the widest gap; with --t, the gap too")
-    group.add_argument("--theorem", action="store_true", help="Theorem 1's hypotheses, and the modes")
+    group.add_argument("--theorem", action="store_true", help="Theorem 1, the modes, and turns_at_most")
     group.add_argument("--gradients", action="store_true", help="of theta or theta_max in each parameter")
     reducing.add_arguments(parser)
     group = parser.add_argument_group("output")

@@ -1,6 +1,8 @@
-"""The widest gap that each year's curves imply, and whether Theorem 1 applies.
+"""The widest gap that each year's curves imply, and how many peaks it can have.
 
 If all rates fell at one pace, the gap would reach theta_max when female life expectancy is a_max.
+Whether or not Theorem 1 applies, it has at most turns_at_most peaks and troughs. If that many turns
+were counted, count_proved is true: rigorously for Gompertz curves, and numerically for the others.
 """
 
 import argparse
