@@ -7,6 +7,7 @@ It ends with status 1 if the bound is ever below the count, or equals it in less
 
 import sys
 import warnings
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,34 +19,32 @@ OMEGA = 110
 FACTORS = np.exp(np.r_[-18:-7:0.25, -7:10:0.04, 10:24:0.25])
 
 
-def sign_changes(slopes, sizes):
+def sign_changes(slopes: np.ndarray, sizes: np.ndarray) -> int:
     """Of slopes that are clear of rounding."""
     signs = np.sign(slopes[np.abs(slopes) > 1e-9 * sizes])
     return int(np.sum(signs[1:] != signs[:-1]))
 
 
-def count_for_steps(rates, widths=1.0, factors=FACTORS):
+def count_for_steps(rates: np.ndarray, widths: float = 1.0) -> int:
     """The gap's turns for step hazards (sex, age), from the exact integral of I exp(-I) over each step."""
     hazards = rates * widths
-    before = (np.cumsum(hazards, axis=1) - hazards)[:, None] * factors[:, None]
-    h = np.maximum(hazards[:, None] * factors[:, None], 1e-300)
+    before = (np.cumsum(hazards, axis=1) - hazards)[:, None] * FACTORS[:, None]
+    h = np.maximum(hazards[:, None] * FACTORS[:, None], 1e-300)
     mean = -np.expm1(-h) / h
     within = np.where(h < 1e-4, h * (1 / 2 - h * (1 / 3 - h / 8)), mean - 1 + mean * h)
     female, male = np.sum(widths * np.exp(-np.minimum(before, 700)) * (before * mean + within), axis=2)
     return sign_changes(female - male, female + male)
 
 
-def simpson_ages(span=OMEGA):
-    """Ages that crowd towards the first, and Simpson's weights for every other one."""
-    v = np.linspace(-22, span / 1.2, 1201)
-    v[-1] = np.log(np.expm1(v[-1]))
-    v = np.linspace(v[0], v[-1], len(v))
+def simpson_ages(span: float = OMEGA) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Ages that crowd towards the first, their spacing, and Simpson's weights for every other one."""
+    v = np.linspace(-22, np.log(np.expm1(span / 1.2)), 1201)
     stretch = 1.2 / (1 + np.exp(-v)) * (v[1] - v[0])
     weights = np.r_[1, np.tile([4, 2], len(v) // 4)[:-1], 1] * 2 / 3 * stretch[::2]
     return np.minimum(1.2 * np.logaddexp(0, v), span), stretch, weights
 
 
-def count_for_curves(rates, span=OMEGA):
+def count_for_curves(rates: np.ndarray, span: float = OMEGA) -> int:
     """The same for smooth hazards, given at `simpson_ages`, by Simpson's rule twice."""
     ages, stretch, weights = simpson_ages(span)
     f = rates * stretch
@@ -55,16 +54,15 @@ def count_for_curves(rates, span=OMEGA):
     return sign_changes(female - male, female + male)
 
 
-def observed(data):
+def observed(data: jm.Mortality) -> np.ndarray:
     """Rates (row, sex, age) below omega. An age that nobody reached has the rate of the one before."""
     rates = np.moveaxis(np.asarray(data.rates), 1, 2)[np.asarray(data.present)][..., :OMEGA].copy()
-    rates = rates[np.isfinite(rates[:, :, 0]).all(axis=1)]
     for age in range(1, OMEGA):
         rates[..., age] = np.where(np.isfinite(rates[..., age]), rates[..., age], rates[..., age - 1])
     return rates
 
 
-def compare(data, kind):
+def compare(data: jm.Mortality, kind: str) -> tuple[Any, np.ndarray]:
     """The check of every population and year, and the independent counts."""
     if kind == "observed":
         rates = observed(data)
@@ -78,7 +76,7 @@ def compare(data, kind):
     return jax.tree.map(np.asarray, check), np.array(list(counts))
 
 
-def main(folder):
+def main(folder: str) -> int:
     warnings.simplefilter("ignore", jm.Note)
     data = jm.read(folder).both_sexes()
     data, passed = data.select(years=data.years[data.years >= 1950]), True

@@ -45,6 +45,7 @@ from .data.mortality import Mortality as Mortality
 from .gap.classical import arriaga as arriaga
 from .gap.classical import pollard as pollard
 from .gap.effects import gap_effects as gap_effects
+from .gap.gompertz_turns import prove_unimodal as prove_unimodal
 from .gap.instantaneous import instant_effects as instant_effects
 from .gap.line_integral import line_integral as line_integral
 from .gap.line_integral import stepwise_replacement as stepwise_replacement
@@ -54,7 +55,6 @@ from .gap.surfaces import ByAge as ByAge
 from .gap.surfaces import ByTime as ByTime
 from .gap.surfaces import CoherentSurface as CoherentSurface
 from .gap.surfaces import Surface as Surface
-from .gap.gompertz_turns import prove_unimodal as prove_unimodal
 from .gap.theorem import check_unimodality as check_unimodality
 from .gap.theta import sex_gap as sex_gap
 from .gap.theta import trajectory as trajectory

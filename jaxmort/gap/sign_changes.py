@@ -17,11 +17,13 @@ from jaxtyping import Array, Bool, Float, Int
 Scalar = Float[Array, ""]
 Count = Int[Array, ""]
 
-POWER = 6
+POWER = 8
 """k. The bound does not grow with it, but the work does. `_tally` needs it to be even."""
 ROUNDINGS = 128
 """A coefficient is off by fewer than this many epsilons of its majorant, for each step of age."""
 
+# Beyond the last knot H is one polynomial. Cut at these multiples of it, its coefficients follow it closely.
+_BEYOND = np.array([[1.1, 1.25], [1.5, 2], [3, 6], [np.inf, np.inf]])
 _ORDERS = np.arange(POWER + 1)
 _CHOOSE = np.array([[math.comb(n, r) for r in _ORDERS] for n in _ORDERS], float)
 _LESS = np.maximum(_ORDERS[:, None] - _ORDERS[None], 0)
@@ -73,10 +75,11 @@ def most_turns(widths: Float[Array, " step"], rates: Float[Array, "2 step"]) -> 
     def add(total: Array, hazards: Array) -> tuple[Array, Array]:
         return total + hazards, total + hazards
 
-    # Summed in order, the knots cannot decrease. A last, endless step holds nobody.
+    # Summed in order, the knots cannot decrease.
     ends = lax.scan(add, jnp.zeros(2, dtype), (rates * widths[None]).T)[1]
-    knots = jnp.concatenate([jnp.zeros((1, 2), dtype), ends, jnp.full((1, 2), jnp.inf, dtype)])
-    years = jnp.broadcast_to(jnp.append(widths, 0)[:, None], knots[1:].shape)
+    beyond = jnp.where(np.isinf(_BEYOND), jnp.inf, ends[-1].max() * jnp.asarray(_BEYOND, dtype))
+    knots = jnp.concatenate([jnp.zeros((1, 2), dtype), ends, beyond])
+    years = jnp.broadcast_to(jnp.pad(widths, (0, len(beyond)))[:, None], knots[1:].shape)
     steps = jnp.stack([knots[1:], jnp.diff(knots, axis=0), years], axis=-1)
 
     def piece(_: int, at: _Reached) -> _Reached:
@@ -93,8 +96,8 @@ def most_turns(widths: Float[Array, " step"], rates: Float[Array, "2 step"]) -> 
 
     zero, none = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
     start = _Reached(zero, 0 * sexes, jnp.zeros(POWER + 1, dtype), zero, _Tally(none, none, none))
-    last = lax.fori_loop(0, 2 * len(widths), piece, start)
-    # Beyond the last knot, the moments have the signs of the coefficients of H in powers of the distance.
+    last = lax.fori_loop(0, 2 * (len(steps) - 1), piece, start)
+    # From there on, the moments have the signs of the coefficients of H in powers of the distance.
     tally = _tally(last.tally, last.moments[-2::-1], doubt * last.size, jnp.full(POWER, last.y > 0))
     return jnp.maximum(tally.length - 1 - tally.breaks, 0)
 

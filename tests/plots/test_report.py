@@ -191,8 +191,26 @@ def test_an_unjudged_hypothesis_is_never_shown_as_passed():
     points = StationaryPoints(*np.ones((4, 3)), np.array([-1, 1, -1]))
     panel = theorem.describe(Unimodality(False, 2, **verdicts, stationary=points, status=0))
     assert [row[1] for row in panel.table.rows if "18" in row[0]] == ["Cannot be judged"]
-    assert panel.columns == {"Theorem": "Cannot be judged", "Peaks counted": "2"}
-    assert "cannot be judged" in panel.finding
+    assert panel.columns == {"Theorem": "Cannot be judged", "Peaks counted": "2", "Count proved": "No"}
+    assert "cannot be judged" in panel.finding and "proved" not in panel.finding
+
+
+@pytest.mark.parametrize(
+    ("most", "rigorous", "word", "phrase"),
+    [
+        (1, True, "Yes", "is proved without the theorem, for it can have at most one turning point"),
+        (1, False, "Numerically", "cut into fine steps"),
+        (3, True, "No", "not proved: it can have at most 3 turning points, and the search found 1"),
+    ],
+)
+def test_a_theorem_that_does_not_apply_leads_to_what_is_proved(most, rigorous, word, phrase):
+    verdicts = dict.fromkeys(HYPOTHESES, Hypothesis(False, True, -0.5, 0.0, 0.0))
+    points = StationaryPoints(*np.ones((4, 1)), np.array([-1]))
+    panel = theorem.describe(
+        Unimodality(False, 1, *verdicts.values(), points, 0, 1, most, most == 1, rigorous)
+    )
+    assert panel.columns["Count proved"] == word
+    assert "does not apply" in panel.finding and phrase in panel.finding
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,9 @@
-"""Theorem 1's verdict in words: its hypotheses, and apart from them the peaks that were counted."""
+"""Theorem 1's verdict in words: its hypotheses, the peaks that were counted, and the most there can be."""
 
 import jax
 import numpy as np
 
+from jaxmort.gap.bound import NO_BOUND
 from jaxmort.gap.theorem import HYPOTHESES, Hypothesis, Unimodality
 from jaxmort.numerics.status import Status, meaning
 from jaxmort.plots.sections.content import Content, Download, Panel, Table, number
@@ -12,7 +13,8 @@ TITLE = "One peak or several?"
 INTRODUCTION = (
     "Theorem 1 of Jallbjørn and Jarner (2022) guarantees that the trajectory has exactly one peak if the "
     "hypotheses below all hold. They are sufficient, not necessary: a gap often has one peak although one of "
-    "them fails. So the peaks are also counted directly, and the two answers are given separately."
+    "them fails. So the peaks and troughs are also counted directly, and compared with a bound on their "
+    "number that needs only that all ages improve alike. Where the two meet, the count is proved."
 )
 CONDITION_18 = (
     "Condition 18 compares the sexes at the ages where their cumulative hazards are equal: there, male log "
@@ -71,6 +73,7 @@ def describe(check: Unimodality) -> Panel:
         counted = f"Counted directly, the gap has {count}."
     else:
         modes, counted = "–", f"The peaks could not be counted: {meaning(check.status)}."
+    proof, bounded = _proof(check)
     points = check.stationary
     turns = [
         f"a {'peak' if sign < 0 else 'trough'} of {number(theta, 2)} years at {number(e_female)}"
@@ -82,11 +85,26 @@ def describe(check: Unimodality) -> Panel:
         for name, statement in STATEMENTS.items()
     ]
     return Panel(
-        f"{theorem} {counted}",
+        f"{theorem} {counted}{bounded}",
         text=[f"By female life expectancy, the gap has {', then '.join(turns)}."] if turns else [],
         table=Table(["Hypothesis", "Verdict", "Evidence"], rows, numeric=False),
-        columns={"Theorem": short, "Peaks counted": modes},
+        columns={"Theorem": short, "Peaks counted": modes, "Count proved": proof},
     )
+
+
+def _proof(check: Unimodality) -> tuple[str, str]:
+    """What the bound on the turning points shows: in a word, and as a sentence that follows the count."""
+    most, turns = int(check.turns_at_most), int(check.turns)
+    if check.status != Status.OK or most == NO_BOUND:
+        return "No", ""
+    points = {0: "no turning point", 1: "at most one turning point"}.get(
+        most, f"at most {most} turning points"
+    )
+    if not check.count_proved:
+        return "No", f" That count is not proved: it can have {points}, and the search found {turns}."
+    if check.rigorous:
+        return "Yes", f" That count is proved without the theorem, for it can have {points}."
+    return "Numerically", f" That count is proved for the curves cut into fine steps, which allow {points}."
 
 
 def _verdict(hypothesis: Hypothesis) -> np.ndarray:
