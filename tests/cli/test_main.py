@@ -80,6 +80,7 @@ def test_sweep_gives_the_known_zeniths_and_their_gradients(cli):
 def test_sweep_reports_the_verdict_and_the_modes_apart(cli):
     row = table(cli, "sweep --theorem").iloc[0]
     assert (row["theorem_applies"], row["ratio_above_one"], row["condition_18"], row["modes"]) == (0, 0, 1, 1)
+    assert (row["turns"], row["turns_at_most"], row["count_proved"]) == (1, 1, 1)
 
 
 @pytest.mark.parametrize("curve", ["gompertz", "graduated"])

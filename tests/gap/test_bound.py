@@ -141,11 +141,6 @@ def test_a_sample_of_hmd(hmd):
     assert (found >= counts).all() and np.mean(found == counts) >= 0.95
 
 
-def test_danish_counts_are_proved_in_the_table_of_zeniths(denmark):
-    table = jm.zeniths(denmark)
-    assert (table["turns_at_most"] == 1).all() and (table["turns"] == 1).all() and table["count_proved"].all()
-
-
 def test_a_box_is_proved_whole_or_split():
     whole = jm.prove_unimodal(
         alpha=(-12, -8), beta=(0.08, 0.12), delta_alpha=(1.3, 2), delta_beta=(-0.012, 0)

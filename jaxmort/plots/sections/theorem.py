@@ -94,14 +94,15 @@ def describe(check: Unimodality) -> Panel:
 
 def _proof(check: Unimodality) -> tuple[str, str]:
     """What the bound on the turning points shows: in a word, and as a sentence that follows the count."""
-    most, turns = int(check.turns_at_most), int(check.turns)
+    most, turns = np.array([check.turns_at_most, check.turns]).tolist()
     if check.status != Status.OK or most == NO_BOUND:
         return "No", ""
     points = {0: "no turning point", 1: "at most one turning point"}.get(
         most, f"at most {most} turning points"
     )
     if not check.count_proved:
-        return "No", f" That count is not proved: it can have {points}, and the search found {turns}."
+        found = f"the search found {turns} (it leaves out the most extreme levels of mortality)"
+        return "No", f" That count is not proved: it can have {points}, and {found}."
     if check.rigorous:
         return "Yes", f" That count is proved without the theorem, for it can have {points}."
     return "Numerically", f" That count is proved for the curves cut into fine steps, which allow {points}."

@@ -39,6 +39,8 @@ def test_zeniths_of_known_curves_with_a_status_for_each_failure():
     assert_allclose(table.loc[0, ["a_max", "theta_max"]].tolist(), [33.45497, 9.19627], atol=1e-5)
     assert table["theorem_applies"].tolist() == [False, True, False, False]
     assert table["modes"].tolist()[:3] == [1, 1, 0]
+    assert table["turns_at_most"].tolist() == [1, 1, 1, pd.NA]
+    assert table["count_proved"].tolist() == [True, True, True, False]
     assert table["violated"].tolist()[:2] == ["ratio_above_one", ""]
 
 
