@@ -1,6 +1,7 @@
 """The bound on the turning points, against dense counts in NumPy. The random schedules are synthetic."""
 
 import runpy
+from fractions import Fraction
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -11,7 +12,7 @@ import pytest
 
 import jaxmort as jm
 from jaxmort.gap.bound import NO_BOUND, turning_bound
-from jaxmort.gap.sign_changes import _Tally, _tally
+from jaxmort.gap.sign_changes import POWER, _Tally, _tally
 from jaxmort.numerics.batching import over_batch
 
 dense = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "check_bound.py")))
@@ -58,6 +59,30 @@ def test_tables_that_are_alike_or_differ_only_by_rounding():
     assert found[:5].tolist() == [0, 0, 1, 1, 1] and found[5] > 12
     assert of_tables(np.array([[rates, last]]), rho=0.0) == 0
     assert of_tables(np.array([[rates, last * np.nan]])) == NO_BOUND
+
+
+def exact_changes(rates):
+    """The changes of sign of H over its knots, in rational arithmetic."""
+    knots = [np.cumsum([Fraction(0), *map(Fraction, one)]) for one in rates]
+
+    def of_sex(y, z):
+        left = np.maximum(y - z, 0)
+        return np.sum(
+            np.diff(left ** (POWER + 2) / (POWER + 2) - y * left ** (POWER + 1) / (POWER + 1)) / np.diff(z)
+        )
+
+    values = [of_sex(y, knots[0]) - of_sex(y, knots[1]) for y in sorted({*knots[0], *knots[1]})]
+    return np.count_nonzero(np.diff([value > 0 for value in values if value]))
+
+
+def test_rounding_hides_no_change_of_sign():
+    rng = np.random.default_rng(5)
+    female = np.exp(rng.normal(-2, 1, (24, 12)))
+    apart = np.geomspace(2e-16, 1e-6, 24)[:, None] * rng.normal(size=(24, 12))
+    rates = np.stack([female, female * (1 + apart)], axis=1)
+    found, exact = of_tables(rates), np.array([exact_changes(pair) for pair in rates])
+    assert (found >= exact).all() and exact.max() >= 2
+    assert (found[:6] > 50).all() and (found[-3:] <= exact[-3:] + 2).all()
 
 
 def test_a_sign_within_its_error_counts_as_whichever_changes_more():
