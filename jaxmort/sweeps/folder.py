@@ -23,6 +23,8 @@ FORMAT_VERSION = 1
 MANIFEST, LOCK, COMPLETE = "_manifest.json", "_lock", "_SUCCESS"
 PARTS = "part-*.parquet"
 MOST_PARTS = 1_000_000
+GAINED = ("turns", "turns_at_most", "count_proved", "rigorous")
+"""The fields that results have gained since the first release."""
 _WHAT_DIFFERS = {
     "scenarios": "other scenarios",
     "columns": "other columns",
@@ -60,6 +62,18 @@ class Folder:
             yield
         finally:
             lock.release()
+
+    def keep_its_columns(self) -> None:
+        """Leave out the columns that results have gained since another jaxmort began the folder."""
+        # `prepare` reports a manifest that is damaged.
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            stored = json.loads((self.path / MANIFEST).read_bytes())
+            names, ours = stored["fingerprint"]["columns"], self.job.dtypes
+            if stored["written_by"]["source"] != source_digest() and set(names) < set(ours):
+                gained = [name for name in ours if name not in names]
+                if all(name.endswith(GAINED) for name in gained):
+                    note(f"{self.path} was begun without {listing(gained)}, and is finished without them.")
+                    self.job.dtypes = {name: dtype for name, dtype in ours.items() if name in names}
 
     def prepare(self, part_size: int, *, resume: bool, overwrite: bool) -> tuple[int, list[int]]:
         """Start the job or take it up again. Returns the size of a part, and the parts still to compute."""

@@ -80,7 +80,8 @@ class Job:
 
         for results in self.program.run(inputs()):
             start, wanted, values = waiting.popleft()
-            yield start, {name: x[wanted] for name, x in result_columns.columns(values, results).items()}
+            table = result_columns.columns(values, results)
+            yield start, {name: table[name][wanted] for name in self.dtypes}
 
     def frame(self, table: Columns, start: int = 0) -> pd.DataFrame:
         """The columns as a table indexed by scenario number, with labels for the status and named curves."""

@@ -71,9 +71,11 @@ def sweep(
         chosen = as_scenarios(scenarios) * grid(**axes) if axes else as_scenarios(scenarios)
     job = cluster.together(lambda: Job(fn, chosen, device, precision, chunk_size))
     size = _agreed_chunk_size(job, chunk_size)
+    folder = None if out is None else Folder(Path(out).expanduser(), job)
+    if folder is not None and resume:
+        folder.keep_its_columns()
     reductions = _checked_reductions(job, reduce)
 
-    folder = None if out is None else Folder(Path(out).expanduser(), job)
     if folder is not None:
         size = _into_folder(folder, size, resume, overwrite, progress)
     mine = _my_share(range(-(-chosen.size // size)))

@@ -125,6 +125,19 @@ def test_a_folder_from_a_release_with_fewer_statuses_resumes(tmp_path):
     assert set(found["status"]) == {"ok", "no_data"}
 
 
+def test_a_folder_begun_before_a_result_gained_a_column_is_finished_without_it(tmp_path):
+    folder = run(tmp_path / "out", lambda a, b: {"value": a * b})
+    whole, manifest = pd.read_parquet(folder), json.loads((path := folder / "_manifest.json").read_text())
+    manifest["written_by"]["source"] = "older"
+    path.write_text(json.dumps(manifest))
+    (folder / "part-000004.parquet").unlink()
+    with pytest.raises(jm.InputError, match="other columns"):
+        run(folder, lambda a, b: {"value": a * b, "mine": a}, resume=True)
+    with pytest.warns(jm.Note, match="begun without turns_at_most"):
+        run(folder, lambda a, b: {"value": a * b, "turns_at_most": a}, resume=True)
+    pd.testing.assert_frame_equal(pd.read_parquet(folder), whole)
+
+
 @pytest.mark.parametrize(
     ("text", "message"), [('{"format_version": 99}', "Update jaxmort"), ("{", "damaged")]
 )
