@@ -90,6 +90,7 @@ from .plots.terms import plot_fit as plot_fit
 from .readers.e0_history import read_e0 as read_e0
 from .readers.read import load_sample as load_sample
 from .readers.read import read as read
+from .readers.two_groups import two_groups as two_groups
 from .runtime.cache import clear_cache as clear_cache
 from .runtime.cluster import connect as connect
 from .series.arfima import arfima as arfima

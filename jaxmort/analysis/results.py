@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxmort.checks import refuse_traced
 from jaxmort.data.mortality import CELLS, Mortality
@@ -113,6 +113,17 @@ def note_partial_periods(data: Mortality) -> None:
     ]
     if places:
         note(f"Some periods are covered for less than {data.period} years: {listing(places)}.")
+
+
+def note_reversed(data: Mortality, gaps: Float[np.ndarray, " row"]) -> None:
+    """Say so if the second of two groups mostly outlives the first, since their order was a choice."""
+    if data.has_groups and (count := np.sum(gaps < 0)) > np.sum(gaps > 0):
+        first, second = data.sides
+        note(
+            f"The gap is {first} less {second}, and is negative in {count:,} of {len(gaps):,} rows, where "
+            f"{second} lives longer. The zenith and Theorem 1 are about a lead of the first group: for "
+            f"those, put {second} first."
+        )
 
 
 def note_truncation(data: Mortality) -> None:

@@ -19,6 +19,7 @@ _SETTLED_BY_A_FIT = (
     "smooth_from",
     "benchmark",
     "sexes",
+    "between",
     "years",
     "ages",
     "open_age",

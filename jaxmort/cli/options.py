@@ -87,7 +87,13 @@ _READING: dict[str, dict[str, Any]] = {
 }
 
 
-def add_data(parser: argparse.ArgumentParser, *, optional: bool = False, years: str = "these years") -> None:
+def add_data(
+    parser: argparse.ArgumentParser,
+    *,
+    optional: bool = False,
+    years: str = "these years",
+    groups: bool = True,
+) -> None:
     """DATA, the options that select from it, and those that settle how it is read."""
     parser.add_argument(
         "data",
@@ -103,9 +109,22 @@ def add_data(parser: argparse.ArgumentParser, *, optional: bool = False, years: 
     add("--years", type=values.whole_numbers, metavar="FROM:TO", help=f"{years}; or Y,Y or FROM:TO:STEP")
     add("--ages", type=values.whole_numbers, metavar="FROM:TO", help="these ages")
     group.add_argument("--open-age", type=int, metavar="AGE", help="pool this age and all above it")
+    parser.set_defaults(between=None, split_by=None, names=None)
+    if groups:
+        _add_groups(parser.add_argument_group("two groups in place of the sexes"))
     group = parser.add_argument_group("reading files")
     for name, settings in _READING.items():
         group.add_argument(f"--{name.replace('_', '-')}", **settings)
+
+
+def _add_groups(group: Any) -> None:
+    group.add_argument("--between", type=values.names, metavar="A,B", help="the gap is then A less B")
+    group.add_argument(
+        "--split-by",
+        metavar="WHAT",
+        help="what A and B are: population (default), year, source (names for two DATA), or a table's column",
+    )
+    group.add_argument("--names", type=values.names, metavar="A,B", help="call them this instead")
 
 
 def add_out(parser: argparse.ArgumentParser) -> None:
@@ -192,7 +211,13 @@ def read(args: argparse.Namespace, **options: Any) -> "Mortality":
     import jaxmort
 
     reading = {name: getattr(args, name) for name in ("open_age", *_READING)}
+    if args.between is None and (args.split_by is not None or args.names is not None):
+        raise InputError("--split-by and --names go with --between A,B.")
     try:
+        if args.between is not None:
+            choices = {name: getattr(args, name) for name in ("split_by", "names", "populations", "sexes")}
+            data = jaxmort.two_groups(args.data, args.between, **choices, **reading, **options)
+            return data.select(ages=args.ages)
         data = jaxmort.read(args.data, args.populations, **reading, **options)
     except InputError as error:
         if is_saved_fit(args):

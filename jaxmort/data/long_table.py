@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxmort.checks import SEXES
+
 if TYPE_CHECKING:
     from jaxmort.data.mortality import Mortality
 
@@ -26,6 +28,8 @@ def long_table(data: "Mortality") -> pd.DataFrame:
         "exposure": np.nan if data.exposures is None else data.exposures[index],
         "rate": data.rates[index],
     }
+    if data.real_sexes is not None:
+        columns |= {"group": columns["sex"], "sex": pd.array(SEXES, dtype="str").take(data.real_sexes[p, s])}
     columns |= width_column(data, a)
     if data.period != 1:
         columns["period"] = data.period

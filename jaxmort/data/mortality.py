@@ -1,6 +1,6 @@
 """The container for mortality data."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ import jaxmort
 from jaxmort.checks import SEXES, refuse_traced, whole_numbers
 from jaxmort.data import regroup
 from jaxmort.data.long_table import long_table, unmarked_last_width
+from jaxmort.data.sides import Sides, check_names
 from jaxmort.messages import InputError, listing, note, runs, unknown
 
 Cells = Float[np.ndarray, "population sex year age"]
@@ -34,6 +35,8 @@ class Mortality:
         cohort: whether `years` are years of birth.
         ax: the years lived in each group by those who die in it, where the source gives them. Life
             tables take them in place of their method's rule. Pooling drops them.
+        real_sexes: in data from `two_groups`, whose `sexes` are the groups' names, each group's own sex:
+            0 for female, 1 for male and 2 for total.
     """
 
     populations: tuple[str, ...]
@@ -48,6 +51,7 @@ class Mortality:
     spans: Int[np.ndarray, "population year"] = None  # type: ignore[assignment]
     cohort: bool = False
     ax: Cells | None = None
+    real_sexes: Int[np.ndarray, "population sex"] | None = None
 
     def __post_init__(self) -> None:
         refuse_traced(*vars(self).values())
@@ -59,6 +63,7 @@ class Mortality:
                 raise InputError(f"{name} must be in whole numbers.")
         for name in ("years", "ages", "widths", *CELLS):
             self._freeze(name, getattr(self, name), int if name in ("years", "ages") else float)
+        self._freeze("real_sexes", self.real_sexes, int)
         self._check_axes()
         self._check_cells()
         known = ~np.isnan(self.rates).all(axis=(1, 3))
@@ -77,8 +82,14 @@ class Mortality:
             object.__setattr__(self, name, array)
 
     def _check_axes(self) -> None:
-        for sex in set(self.sexes) - set(SEXES):
-            raise unknown("sex", sex, SEXES)
+        if (real := self.real_sexes) is None:
+            for sex in set(self.sexes) - set(SEXES):
+                raise unknown("sex", sex, SEXES)
+        else:
+            check_names(self.sexes)
+            shape = (len(self.populations), min(len(self.sexes), 2))
+            if real.shape != shape or len(self.sexes) > 2 or not np.isin(real, range(len(SEXES))).all():
+                raise InputError("real_sexes needs a 0, 1 or 2 for each population and each of two groups.")
         if len(set(self.populations)) < len(self.populations) or len(set(self.sexes)) < len(self.sexes):
             raise InputError("A population or a sex is listed twice.")
         if (np.diff(self.years) <= 0).any():
@@ -156,6 +167,36 @@ class Mortality:
         """Where a population has any data for a year."""
         return self.spans > 0
 
+    @property
+    def has_groups(self) -> bool:
+        """Whether `sexes` names the groups of `two_groups`."""
+        return self.real_sexes is not None
+
+    @property
+    def sides(self) -> Sides:
+        """The names of the two sides of the gap."""
+        return Sides(*self.sexes) if self.has_groups and len(self.sexes) == 2 else Sides()
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        """`sexes` as the kernels know them: two groups take the places of females and males."""
+        return self.sexes if not self.has_groups else SEXES[:2] if len(self.sexes) == 2 else SEXES[2:]
+
+    @property
+    def sex_codes(self) -> Int[np.ndarray, "population sex"]:
+        """`real_sexes`, of any data."""
+        if self.real_sexes is not None:
+            return self.real_sexes
+        return np.tile([SEXES.index(sex) for sex in self.sexes], (len(self.populations), 1))
+
+    def by_real_sex(
+        self, wanted: Bool[np.ndarray, "population sex year"]
+    ) -> Iterator[tuple[str, Bool[np.ndarray, "population sex year"]]]:
+        """Each real sex with those of the `wanted` tables that have it, for the rules that depend on sex."""
+        for code, sex in enumerate(SEXES):
+            if (here := wanted & (self.sex_codes == code)[..., None]).any():
+                yield sex, here
+
     def counts(self, purpose: str) -> tuple[Cells, Cells]:
         """Deaths and exposures, or an error saying that `purpose` needs them."""
         if self.deaths is None or self.exposures is None:
@@ -225,10 +266,27 @@ class Mortality:
             changes[name] = [getattr(self, name)[i] for i in index]
         if axis in (0, 2):
             changes["spans"] = self.spans.take(index, axis // 2)
+        if axis in (0, 1) and self.real_sexes is not None:
+            changes["real_sexes"] = self.real_sexes.take(index, axis)
         return replace(self, **changes)
+
+    def by_sex(self, purpose: str) -> "Mortality":
+        """The data, or an error saying that `purpose` is not for two other groups."""
+        if self.has_groups:
+            raise InputError(
+                f"{purpose} is made for females and males, not for the groups {' and '.join(self.sexes)}."
+            )
+        return self
+
+    def both_sides(self) -> "Mortality":
+        """The two groups, or else `both_sexes`."""
+        if self.has_groups and len(self.sexes) < 2:
+            raise InputError(f"A gap needs two groups, but only {self.sexes[0]} is selected.")
+        return self.select() if self.has_groups else self.both_sexes()
 
     def both_sexes(self) -> "Mortality":
         """Females then males, or an error if a population lacks either."""
+        self.by_sex("This analysis")
         for sex in SEXES[:2]:
             lacking = list(self.populations)
             if sex in self.sexes:
@@ -243,7 +301,10 @@ class Mortality:
 
     def pool(self, name: str = "pooled") -> "Mortality":
         """Add the populations' deaths and exposures, each year over those that have it."""
-        return self._pooled(regroup.pool_populations(self) | {"populations": (name,)})
+        changes = regroup.pool_populations(self) | {"populations": (name,)}
+        if (real := self.real_sexes) is not None:
+            changes["real_sexes"] = np.where((real == real[0]).all(axis=0), real[:1], SEXES.index("total"))
+        return self._pooled(changes)
 
     def _pooled(self, changes: dict[str, Any]) -> "Mortality":
         if self.ax is None or changes["rates"].shape == self.rates.shape:
@@ -282,6 +343,7 @@ class Mortality:
 
         Where those would not read back as the same data, more follow: `age_width`, `period` (its length),
         `span` (the years of it that are covered), `cohort` (true for data by year of birth) and `ax`.
+        Two groups have their names in `group`, and their real sex in `sex`.
         """
         return long_table(self)
 

@@ -1,6 +1,7 @@
 """Drawing results that are already computed. The public figures and the report both come through here."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxmort.data.mortality import Mortality
+from jaxmort.data.sides import Sides, capitalised
 from jaxmort.gap.theta import Trajectory
 from jaxmort.messages import InputError, listing
 from jaxmort.plots import style
@@ -25,7 +27,13 @@ def refuse_table_options(age: int | None, method: str) -> None:
 
 
 def draw_gap(
-    ax: Axes, table: pd.DataFrame, *, age: float | None, cohort: bool = False, level: float | None = None
+    ax: Axes,
+    table: pd.DataFrame,
+    *,
+    age: float | None,
+    cohort: bool = False,
+    level: float | None = None,
+    sides: Sides | None = None,
 ) -> Figure:
     """The columns population, year and gap: a line each, broken where years are missing.
 
@@ -55,11 +63,14 @@ def draw_gap(
     style.year_axis(ax)
     alone = len(lines) == 1 and not drawn
     bands = f", with {level:g}% intervals" if level and len(lines) <= len(style.COLOURS) else ""
+    what = "Gap in life expectancy"
+    if sides and not sides.are_sexes:
+        what = style.brief(sides).say("Gap, female less male,\nin life expectancy")
     return style.finish(
         ax,
         title=(f"{style.plain(next(iter(lines)))}: observed gap" if alone else "Observed gap") + bands,
         x="Year of birth" if cohort else "Year",
-        y=f"Gap in life expectancy{'' if age is None else ' ' + style.at_age(age)} (years)",
+        y=f"{what}{'' if age is None else ' ' + style.at_age(age)} (years)",
         legend=not alone,
     )
 
@@ -73,10 +84,10 @@ def draw_curves(
     middles = data.ages[closed] + (data.widths[closed] - 1) / 2
     rates = data.rates[data.populations.index(population), :, np.searchsorted(data.years, year)]
     for sex, curve in fitted.items():
-        observed = rates[data.sexes.index(sex), closed]
+        observed, name = rates[data.roles.index(sex), closed], side_label(data, sex)
         points = middles[observed > 0], observed[observed > 0]
-        ax.plot(*points, alpha=0.6, label=f"{sex.capitalize()}, observed", **style.SEX_POINTS[sex])
-        ax.plot(x, curve, label=f"{sex.capitalize()}, fitted", **style.SEX_LINES[sex])
+        ax.plot(*points, alpha=0.6, label=f"{name}, observed", **style.SEX_POINTS[sex])
+        ax.plot(x, curve, label=f"{name}, fitted", **style.SEX_LINES[sex])
     style.rate_axis(ax)
     return style.finish(
         ax, title=title, x="Age (years)", y="Deaths per person-year (log scale)", legend="lower right"
@@ -92,6 +103,7 @@ def draw_trajectory(
     today_name: str,
     age: float,
     title: str,
+    sides: Sides,
     observed: pd.DataFrame | None = None,
 ) -> Figure:
     """A trajectory with its zenith (NaN if it has none) and today's place, over a table of observed gaps."""
@@ -114,11 +126,24 @@ def draw_trajectory(
     return style.finish(
         ax,
         title=title,
-        x=f"Female life expectancy {style.at_age(age)} (years)",
-        y="Gap, female less male (years)",
+        **trajectory_axes(sides, age),
         legend="upper center",
         ncols=2,
     )
+
+
+def trajectory_axes(sides: Sides, age: float) -> dict[str, Any]:
+    """The labels for `finish` of the gap against the first side's life expectancy."""
+    say = style.brief(sides).say
+    return {
+        "x": say(f"Female life expectancy {style.at_age(age)} (years)"),
+        "y": say("Gap, female less male (years)"),
+    }
+
+
+def side_label(data: Mortality, role: str) -> str:
+    """What a legend calls the sex or group that has this role."""
+    return style.plain(capitalised(dict(zip(data.roles, data.sexes, strict=True)).get(role, role)))
 
 
 def dated(data: Mortality, population: str, year: int) -> str:

@@ -15,11 +15,12 @@ from jaxmort.analysis.forecasting.fit import Fit
 from jaxmort.analysis.forecasting.forecast import Forecast
 from jaxmort.analysis.observed.life_tables import age_position, life_tables
 from jaxmort.data.mortality import Mortality
+from jaxmort.data.sides import capitalised
 from jaxmort.messages import InputError, Note, listing, unknown
 from jaxmort.models.registry import name_of
 from jaxmort.numerics.status import meaning
 from jaxmort.plots import style
-from jaxmort.plots.draw import chosen, refuse_table_options
+from jaxmort.plots.draw import chosen, refuse_table_options, side_label
 
 VALUES = ("life_expectancy", "gap", "rate")
 INNER_LEVEL = 50
@@ -66,7 +67,7 @@ def plot_forecast(
     for number, (one, fan) in enumerate(zip(forecasts, fans, strict=True)):
         for series in fan[0]:
             line = dict(style.series(number) if series == "gap" else style.SEX_LINES[series])
-            words = [] if series == "gap" else [series.capitalize()]
+            words = [] if series == "gap" else [side_label(data, series)]
             if several:
                 line |= style.series(number)
                 words.append(style.plain(name_of(one.model)))
@@ -93,7 +94,10 @@ def plot_forecast(
 def _plot_table(table: pd.DataFrame, value: str, population: str | None, ax: Axes | None) -> Figure:
     if value not in VALUES[:2]:
         raise unknown("value of a table", value, VALUES[:2])
-    columns = {"gap": "gap"} if value == "gap" else {sex: f"e_{sex}" for sex in style.SEX_LINES}
+    bounds = {f"{name}_{end}" for name in table for end in ("lower", "upper")}
+    named = [str(name)[2:] for name in table if str(name).startswith("e_") and name not in bounds]
+    sexes = style.SEX_LINES if set(named) & set(style.SEX_LINES) else named
+    columns = {"gap": "gap"} if value == "gap" else {sex: f"e_{sex}" for sex in sexes}
     columns = {series: column for series, column in columns.items() if column in table}
     if table.empty or not columns or not {"population", "year"} <= set(table):
         raise InputError(f"The table needs rows with a population, a year and the {value.replace('_', ' ')}.")
@@ -104,12 +108,17 @@ def _plot_table(table: pd.DataFrame, value: str, population: str | None, ax: Axe
     rows, ax = table[table["population"] == name].set_index("year").sort_index(), style.axes(ax)
     if not rows.index.is_unique:
         raise InputError("The table needs one row a year, as `life_expectancy` gives, and not one a path.")
-    for series, column in columns.items():
-        band = rows.filter([column, f"{column}_lower", f"{column}_upper"])
-        draw_fan(ax, [band], series.capitalize(), style.SEX_LINES.get(series, style.series(0)))
+    for number, (series, column) in enumerate(columns.items()):
+        look = style.SEX_LINES.get(series, style.series(number))
+        draw_fan(ax, [band_of(rows, column)], style.plain(capitalised(series)), look)
     style.year_axis(ax)
     y = "Gap in life expectancy (years)" if value == "gap" else "Life expectancy (years)"
     return style.finish(ax, title=f"{style.plain(name)}: forecast", x="Year", y=y, legend=value != "gap")
+
+
+def band_of(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """A column with its bounds, if it has any."""
+    return table.filter([column, f"{column}_lower", f"{column}_upper"])
 
 
 def draw_fan(ax: Axes, bands: Sequence[pd.DataFrame], label: str, line: dict[str, Any]) -> None:
@@ -147,22 +156,23 @@ def _by_level(forecast: Forecast, inner: bool) -> list[Forecast]:
 def _observed(data: Mortality, value: str, age: int, method: str) -> dict[str, pd.Series]:
     if value == "rate":
         rates = data.rates[0, :, :, age_position(data, age)]
-        return {sex: pd.Series(row, data.years)[row > 0] for sex, row in zip(data.sexes, rates, strict=True)}
+        return {sex: pd.Series(row, data.years)[row > 0] for sex, row in zip(data.roles, rates, strict=True)}
     with warnings.catch_warnings(action="ignore", category=Note):  # The fit has said what the data lack.
-        tables = life_tables(data.both_sexes() if value == "gap" else data, method=method)
+        tables = life_tables(data.both_sides() if value == "gap" else data, method=method)
     ex = tables[tables["age"] == age].pivot(index="year", columns="sex", values="ex")
+    ex = ex.rename(columns=dict(zip(data.sexes, data.roles, strict=True)))
     return {"gap": ex["female"] - ex["male"]} if value == "gap" else dict(ex.items())
 
 
 def _forecast(forecast: Forecast, value: str, age: int, method: str) -> dict[str, pd.DataFrame]:
     """For each series, a table for `draw_fan`."""
-    sexes = forecast.data.sexes
+    sexes = dict(zip(forecast.data.roles, forecast.data.sexes, strict=True))
     if value == "rate":
         age_position(forecast.data, age)
         rates = forecast.rates().query("age == @age").set_index("year")
-        return {sex: rates[rates["sex"] == sex].filter(like="rate") for sex in sexes}
+        return {role: band_of(rates[rates["sex"] == sex], "rate") for role, sex in sexes.items()}
     table = forecast.life_expectancy(age=age, method=method).set_index("year")
     if value == "gap":
-        forecast.data.both_sexes()
-        return {"gap": table.filter(like="gap")}
-    return {sex: table.filter(like=f"e_{sex}") for sex in sexes}
+        forecast.data.both_sides()
+        return {"gap": band_of(table, "gap")}
+    return {role: band_of(table, f"e_{sex}") for role, sex in sexes.items()}

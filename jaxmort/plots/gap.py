@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxmort.analysis.observed.curves import curves
-from jaxmort.analysis.observed.life_tables import gaps
+from jaxmort.analysis.observed.life_tables import gaps, gaps_by_role
 from jaxmort.analysis.results import checked
 from jaxmort.data.mortality import Mortality
+from jaxmort.data.sides import Sides
 from jaxmort.gap.stationary import zenith
 from jaxmort.gap.surfaces import AnySurface, CoherentSurface
 from jaxmort.gap.theta import sex_gap, trajectory
@@ -44,7 +45,7 @@ def plot_gap(
         return draw_gap(style.axes(ax), data, age=None)
     level = None if checked(data).deaths is None else level
     table, start = gaps(data, method=method, age=age, level=level), data.ages[0] if age is None else age
-    return draw_gap(style.axes(ax), table, age=start, cohort=data.cohort, level=level)
+    return draw_gap(style.axes(ax), table, age=start, cohort=data.cohort, level=level, sides=data.sides)
 
 
 def plot_curves(
@@ -94,7 +95,7 @@ def plot_trajectory(
     else:
         data, name, year, female, male = _fitted(data, curve, population, year, fit_ages)
         surface = CoherentSurface(female, male, omega=omega)
-        start, observed = int(data.ages[0]) if age is None else age, gaps(data, method=method, age=age)
+        start, observed = int(data.ages[0]) if age is None else age, gaps_by_role(data, method, age, None)
         title = f"{style.plain(name)}: trajectory of the {style.curve_name(curve)} curves"
         today = f"Fitted {dated(data, name, year)}"
     peak, now = zenith(surface, age=start), sex_gap(surface, age=start)
@@ -108,6 +109,7 @@ def plot_trajectory(
         today_name=today,
         age=start,
         title=title,
+        sides=data.sides if isinstance(data, Mortality) else Sides(),
         observed=observed,
     )
 

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -59,7 +59,7 @@ def report(
     allow says why, on the page and in a note.
 
     Args:
-        data: mortality data with both sexes, or anything that `read` takes.
+        data: mortality data with both sexes or from `two_groups`, or anything that `read` takes.
         curve, omega, fit_ages, mid_ages, graduation: as for `zeniths`.
         method: of the life tables behind the observed gap, as for `gaps`.
         age: at which life expectancy is taken; by default the data's first.
@@ -71,7 +71,7 @@ def report(
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", Note)
-            both = read(data).both_sexes()
+            both = read(data).both_sides()
             start = int(both.ages[0]) if age is None else age
             fitted = None if fit_ages is None else tuple(checked_fit_ages(fit_ages))
             level = None if level is None else checked_level(level)
@@ -90,6 +90,7 @@ def report(
         names=study.shown,
         count=len(both.populations),
         facts=_facts(study),
+        gap=both.sides.say("sex gap"),
         where=style.at_age(study.age),
         sections=sections,
         downloads=downloads,
@@ -103,15 +104,20 @@ def _made(module: ModuleType, study: Study) -> _Section:
     try:
         content: Content = module.build(study)
         if content.comparison and len(study.shown) > 1:
-            section.comparison = content.comparison()
+            picture = content.comparison()
+            section.comparison = picture._replace(caption=study.say(picture.caption))
     except InputError as error:
         section.reason = str(error)
         note(f"The section “{section.title}” could not be made. {error}")
         return section
-    section.content = content
+    say = study.say
+    downloads = {
+        name: table._replace(description=say(table.description)) for name, table in content.downloads.items()
+    }
+    section.content = replace(content, introduction=list(map(say, content.introduction)), downloads=downloads)
     for name in study.shown:
         try:
-            section.panels[name] = content.panel(name)
+            section.panels[name] = content.panel(name).reworded(say)
         except InputError as error:
             section.reasons[name] = str(error)
     for name, panel in section.panels.items():
@@ -140,6 +146,7 @@ def _facts(study: Study) -> list[str]:
         + style.period_name(first, last - first + 1)
         + (f" in {data.period}-year periods" if data.period > 1 else ""),
         f"ages {data.ages[0]}–{oldest}" + (" in groups" if (data.widths[:-1] > 1).any() else ""),
+        *([data.sides.say("female less male")] if data.has_groups else []),
         "death rates only" if data.deaths is None else "deaths and exposures",
     ]
 

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
+from jaxmort.data.sides import Sides
 from jaxmort.messages import InputError
 
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
@@ -90,12 +91,17 @@ def series(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
 
 
-def plain(name: object) -> str:
+def plain(name: object, longest: int = LONGEST_NAME) -> str:
     """A name from the data as a label: on one line, of bounded length, and never read as mathematics."""
     text = "".join(" " if unicodedata.category(char) in ("Cc", "Cs", "Cn") else char for char in str(name))
-    text = text if len(text) <= LONGEST_NAME else text[: LONGEST_NAME - 1] + "…"
+    text = text if len(text) <= longest else text[: longest - 1] + "…"
     # A legend leaves out a label that starts with an underscore.
     return ("\N{ZERO WIDTH SPACE}" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def brief(sides: Sides) -> Sides:
+    """The two names, short enough for both to stand in the label of an axis."""
+    return sides.map(lambda name: plain(name, 14))
 
 
 def year_axis(ax: Axes) -> None:

@@ -10,7 +10,7 @@ from jaxmort.analysis.forecasting.fit import Fit
 from jaxmort.messages import InputError, unknown
 from jaxmort.models.registry import name_of
 from jaxmort.plots import style
-from jaxmort.plots.draw import chosen
+from jaxmort.plots.draw import chosen, side_label
 from jaxmort.plots.forecast import check_fitted
 
 _AXES = {"age": "Age (years)", "year": "Year", "cohort": "Year of birth"}
@@ -48,8 +48,11 @@ def plot_fit(fit: Fit, *, population: str | None = None, terms: str | Sequence[s
             line = values.set_index("index")["value"]
             if axis != "age":  # Missing periods break the line.
                 line = line.reindex(range(line.index[0], line.index[-1] + 1, fit.data.period))
-            look = style.SEX_LINES.get(sex, {"color": style.INK})
-            (legend[sex.capitalize()],) = ax.plot(line, marker="o" if len(line) == 1 else "", **look)
+            role = dict(zip(fit.data.sexes, fit.data.roles, strict=True)).get(str(sex), str(sex))
+            look = style.SEX_LINES.get(role, {"color": style.INK})
+            (legend[side_label(fit.data, role)],) = ax.plot(
+                line, marker="o" if len(line) == 1 else "", **look
+            )
         if axis != "age":
             style.year_axis(ax)
             ax.locator_params(axis="x", nbins=6)

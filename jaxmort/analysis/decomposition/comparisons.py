@@ -39,7 +39,7 @@ class Plan(NamedTuple):
 def sides(data: Mortality, versus: str | Mortality | None, **pooling: Any) -> tuple[Mortality, pd.DataFrame]:
     """The pooled data with the two sides of each gap in place of the sexes, and each gap's labels."""
     if versus is None:
-        data = checked(data).both_sexes().regroup(**pooling)
+        data = checked(data).both_sides().regroup(**pooling)
         return data, pd.DataFrame({"population": pd.array(data.populations, dtype="str")})
     data = checked(data).regroup(**pooling)
     if isinstance(versus, str):

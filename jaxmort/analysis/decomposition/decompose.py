@@ -53,6 +53,7 @@ def decompose(
     One row a population and age: population, age, ratio_effect, level_effect, total, female_effect,
     male_effect, age_width, zero_cells, pooled_cells, start, end, period, gap_start, gap_end, remainder,
     status. `total` is the sum of either pair of effects. `remainder` is the change less all ages' totals.
+    The groups of `two_groups` give the second pair their own names.
 
     Args:
         start, end: years, or the first years of periods; by default each population's first and last.
@@ -84,7 +85,7 @@ def decompose(
     plan = changes(data, labels, start, end, chain=chain, steps=steps)
     frame = _table(plan, age, groups, compare, resampling)
     names = {} if versus is None else {"female_effect": "own_effect", "male_effect": "versus_effect"}
-    return frame.rename(columns=names)
+    return data.sides.table(frame.rename(columns=names))
 
 
 def gap_by_age(

@@ -95,8 +95,9 @@ def _closed_rates(
         deaths=deaths,
         exposures=np.broadcast_to(exposures, deaths.shape),
         populations=tuple(map(str, range(len(deaths)))),
+        sexes=data.roles,
         years=np.arange(deaths.shape[2]),
-        **{name: getattr(data, name) for name in ("sexes", "ages", "widths", "cohort")},
+        **{name: getattr(data, name) for name in ("ages", "widths", "cohort")},
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Note)

@@ -160,7 +160,7 @@ def _observed(data: Mortality, measure: Measure, first: int, last: int) -> Obser
     )
     values = np.full(data.rates.shape[:3], np.nan)
     values[..., np.searchsorted(data.years, wanted.years)] = found.swapaxes(1, 2)
-    return with_gap(np.where(np.isfinite(values), values, np.nan), data.sexes)
+    return with_gap(np.where(np.isfinite(values), values, np.nan), data.roles)
 
 
 def _from_rates(

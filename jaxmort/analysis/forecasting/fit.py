@@ -142,14 +142,15 @@ class Fit(eqx.Module):
         the sexes share is `both`.
         """
         data, pieces = self.data, []
+        owners = dict(zip(data.roles, data.sexes, strict=True))
         for p in np.flatnonzero(self._ok()):
             for part in rows_of(self.estimate.parts, p):
-                for name, sex, axis, values in part.named(data.sexes):
+                for name, sex, axis, values in part.named(data.roles):
                     values = np.asarray(values)
                     end = self.jump_offs[p] - (data.ages[0] if axis == "cohort" else 0)
                     index = data.ages if axis == "age" else end - data.period * np.arange(len(values))[::-1]
                     known = ~np.isnan(values)
-                    row = (data.populations[p], sex, name, index[known], values[known], axis)
+                    row = (data.populations[p], owners.get(sex, sex), name, index[known], values[known], axis)
                     pieces.append(np.broadcast_arrays(*row))
         columns = map(np.concatenate, zip(*pieces, strict=True))
         return pd.DataFrame(

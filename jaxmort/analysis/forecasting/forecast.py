@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from jaxmort.actuarial.values import Interest, annuity
 from jaxmort.analysis.forecasting import doubts
 from jaxmort.analysis.forecasting.estimation import rows_of, sentences
-from jaxmort.analysis.forecasting.measure import AnnuityValue, AnyMeasure, Measure, one_annuity, series_names
+from jaxmort.analysis.forecasting.measure import AnnuityValue, AnyMeasure, Measure, one_annuity, series_of
 from jaxmort.analysis.forecasting.preparation import grid_of
 from jaxmort.analysis.forecasting.simulation import Simulation
 from jaxmort.analysis.results import note_truncation, with_figures, with_status
@@ -128,6 +128,7 @@ class Forecast(eqx.Module):
             row[:, np.searchsorted(all_years, own)] = values
         labels: dict[str, Any] = {name: getattr(data, name) for name in ("sexes", "ages", "widths", "period")}
         populations = tuple(name for name, kept in zip(data.populations, ok, strict=True) if kept)
+        labels["real_sexes"] = data.sex_codes[ok] if data.has_groups else None
         return Mortality(populations=populations, years=all_years, rates=rates, **labels)
 
     def life_expectancy_paths(
@@ -218,7 +219,7 @@ class Forecast(eqx.Module):
         return self.jump_offs[:, None] + self.data.period * np.arange(self.settings.steps + 1)
 
     def _columns(self, symbol: str = "e") -> list[str]:
-        return [name if name == "gap" else f"{symbol}_{name}" for name in series_names(self.data.sexes)]
+        return [name if name == "gap" else f"{symbol}_{name}" for name in series_of(self.data)]
 
     def _all(self, values: np.ndarray, status: Int[np.ndarray, " fitted"]) -> np.ndarray:
         """The values of the fitted populations among those of all, which are NaN where there is a failure."""

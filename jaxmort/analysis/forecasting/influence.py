@@ -71,7 +71,7 @@ def influence(
         benchmark: the other members' counts are held fixed.
     The other options are those of `fit`, `Fit.forecast` and `Forecast.life_expectancy`.
     """
-    chosen, data = of_rates(model), _one_population(period_data(data), figure)
+    chosen, data = of_rates(model), _one_population(period_data(data).by_sex("Influence"), figure)
     steps, names = whole_periods("horizon", horizon, data.period), series_names(data.sexes)
     is_observed(jump_off)
     figure = names[-1] if figure is None else figure

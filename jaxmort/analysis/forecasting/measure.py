@@ -15,6 +15,7 @@ from jaxmort.actuarial.present_value import Contract, present_value
 from jaxmort.actuarial.values import annuity_contract
 from jaxmort.analysis.forecasting.preparation import grid_of
 from jaxmort.analysis.observed.life_tables import age_position
+from jaxmort.checks import SEXES
 from jaxmort.data.mortality import Mortality
 from jaxmort.laws.schedule import Tabulated
 from jaxmort.lifetable.recurrence import grouped_expectancy
@@ -35,13 +36,19 @@ class Measure(NamedTuple):
     start: int | None = None
     cohort: bool = False
     method: str = "constant"
+    real_sexes: tuple[str, ...] | None = None
 
     @classmethod
     def expectancy(cls, data: Mortality, age: int | None, cohort: bool, method: str) -> "Measure":
         """Life expectancy under a user's options, checked."""
         if method not in METHODS:
             raise unknown("method", method, METHODS)
-        return cls(grid_of(data), age_position(data, age), bool(cohort), method)
+        real = None
+        if data.real_sexes is not None and method in ("hmd", "un"):
+            if (data.real_sexes != data.real_sexes[0]).any():
+                raise InputError(f"The method {method} depends on sex. Forecast one sex's groups at a time.")
+            real = tuple(SEXES[code] for code in data.real_sexes[0])
+        return cls(grid_of(data), age_position(data, age), bool(cohort), method, real)
 
     def beyond(self) -> int:
         """How many periods after its own a value needs."""
@@ -69,7 +76,10 @@ class Measure(NamedTuple):
             "method": self.method,
         }
         return jnp.stack(
-            [life_expectancy(m, sex=s, **rules) for m, s in zip(rates, self.grid.sexes, strict=True)]
+            [
+                life_expectancy(m, sex=s, **rules)
+                for m, s in zip(rates, self.real_sexes or self.grid.sexes, strict=True)
+            ]
         )
 
     def _diagonal(self) -> tuple[np.ndarray, np.ndarray]:
@@ -153,6 +163,11 @@ def one_annuity(interest: Any, **options: Any) -> tuple[YieldCurve, Contract]:
 def series_names(sexes: tuple[str, ...]) -> tuple[str, ...]:
     """The sexes, and the gap if there is one."""
     return (*sexes, "gap") if {"female", "male"} <= set(sexes) else sexes
+
+
+def series_of(data: Mortality) -> tuple[str, ...]:
+    """`series_names`, with groups under their own names."""
+    return (*data.sexes, *series_names(data.roles)[len(data.sexes) :])
 
 
 def with_gap(values: Any, sexes: tuple[str, ...]) -> Any:

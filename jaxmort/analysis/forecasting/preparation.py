@@ -159,7 +159,7 @@ def _finished(
 
 def grid_of(data: Mortality) -> Grid:
     """The labels that the data's windows share."""
-    return Grid(data.sexes, tuple(data.ages.tolist()), tuple(data.widths.tolist()), data.period)
+    return Grid(data.roles, tuple(data.ages.tolist()), tuple(data.widths.tolist()), data.period)
 
 
 def window_years(last: Int[np.ndarray, " item"], length: int, period: int) -> Int[np.ndarray, "item year"]:

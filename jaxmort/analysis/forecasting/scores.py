@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmort.analysis.forecasting.estimation import Items
-from jaxmort.analysis.forecasting.measure import series_names
+from jaxmort.analysis.forecasting.measure import series_of
 from jaxmort.analysis.results import with_status
 from jaxmort.data.mortality import Mortality
 from jaxmort.models.e0_protocol import Prediction, Settings
@@ -51,7 +51,7 @@ def scores(
         "place": items.populations[:, None, None],
         "population": np.take(data.populations, items.populations)[:, None, None],
         "model": name,
-        "sex": np.array(series_names(data.sexes))[:, None],
+        "sex": np.array(series_of(data))[:, None],
         "jump_off": items.last[:, None, None],
     }
     if by_horizon:

@@ -10,7 +10,14 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxmort.analysis.observed import fitting
-from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
+from jaxmort.analysis.results import (
+    checked,
+    labels,
+    note_partial_periods,
+    note_reversed,
+    present_tables,
+    with_status,
+)
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.stationary import Zenith
 from jaxmort.gap.surfaces import CoherentSurface
@@ -33,6 +40,7 @@ class Curves(NamedTuple):
     """Both sexes' schedules, batched over the rows of `labels`.
 
     Its columns are population, year, fitted_by, for the graduated curve `graduation`, status and caveat.
+    Of `two_groups`, `female` is the first and `male` the second.
     """
 
     labels: pd.DataFrame
@@ -101,7 +109,8 @@ def curves(
     Args:
         fit_ages, mid_ages: as for `law_fits`.
         graduation: the `method` of `graduate`. The two sexes of a row always get the same one.
-        standard: as for `graduate`: one for both sexes, or a female and a male one.
+        standard: as for `graduate`: one for all, a female and a male one (which other groups take by
+            their real sex), or a mapping from each sex's or group's name to its own.
     """
     plan = _Plan.of(data, curve, fit_ages, mid_ages, graduation, standard)
     found = plan.fit(map_items)
@@ -149,7 +158,8 @@ def zeniths(
     ]
     frame = with_status(frame, np.where(fit_status != 0, fit_status, peak.status), "zenith")
     frame = frame.assign(e_female=now.e_female, theta=now.theta, violated=violated, **rows.iloc[:, 2:])
-    return plan.with_caveats(frame, found, "zenith", fitting.FEW_TO_EXTRAPOLATE)
+    note_reversed(data, now.theta)
+    return data.sides.table(plan.with_caveats(frame, found, "zenith", fitting.FEW_TO_EXTRAPOLATE))
 
 
 def check_curve(curve: str, graduation: str, standard: Any = None) -> None:
@@ -191,14 +201,14 @@ class _Plan(NamedTuple):
         cls, data: Mortality, curve: str, fit_ages: Any, mid_ages: bool, graduation: str, standard: Any
     ) -> "_Plan":
         check_curve(curve, graduation, standard)
-        data = checked(data).both_sexes()
+        data = checked(data).both_sides()
         note_partial_periods(data)
         population, year = np.nonzero(data.present)
         items = (population[:, None], np.arange(2)[None], year[:, None])
         cells = fitting.Cells.of(data, items, curve, fit_ages)
         fit = partial(fitting.fit_laws, law=curve)
         if curve == "graduated":
-            standards = fitting.checked_standards(cells, graduation, standard)
+            standards = fitting.checked_standards(data, cells, graduation, standard)
             fit = partial(fitting.graduate_pairs, graduation=graduation, standards=standards)
         rows = labels(data, data.present).assign(fitted_by=fitting.fitted_by(cells))
         return cls(rows, cells, graduation, partial(fit, cells=cells, mid_ages=bool(mid_ages)))

@@ -1,6 +1,7 @@
 """Standard errors of observed life expectancies, by the delta method."""
 
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -33,11 +34,10 @@ def expectancy_errors(
     errors = np.full((*wanted.shape, len(data.ages[at])), np.nan)
     grid = (tuple(data.ages.tolist()), tuple(data.widths.tolist()), (at.start, at.stop))
     smoothed = bool((tables.source == SOURCES.index("kannisto")).any())
-    for s, sex in enumerate(data.sexes):
-        if (here := wanted[:, s]).any():
-            cells = jax.tree.map(lambda x, s=s, here=here: x[:, s][here], (*tables[:2], *counts, data.ax))
-            rules = {"method": method, "sex": "total" if method in ("constant", "chiang") else sex}
-            errors[:, s][here] = map_items(partial(_of_one, *grid, rules, smoothed), *cells)
+    for sex, here in data.by_real_sex(wanted):
+        cells = jax.tree.map(itemgetter(here), (*tables[:2], *counts, data.ax))
+        rules = {"method": method, "sex": "total" if method in ("constant", "chiang") else sex}
+        errors[here] = map_items(partial(_of_one, *grid, rules, smoothed), *cells)
     return errors
 
 

@@ -1,6 +1,6 @@
 """From data to fitted curves: the cells that are used, the method that suits each row, and its caveats."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -122,8 +122,10 @@ def fit_laws(each: Each, cells: Cells, law: str, mid_ages: bool) -> Fitted:
     return Fitted(schedules, status, is_falling(cells, law, schedules.beta))
 
 
-def checked_standards(cells: Cells, graduation: str, standard: Any) -> Float[np.ndarray, "sex basis"] | None:
-    """The coefficients of each sex's standard, or an error if these cells cannot be graduated so."""
+def checked_standards(
+    data: Mortality, cells: Cells, graduation: str, standard: Any
+) -> Float[np.ndarray, "item basis"] | None:
+    """The coefficients of each item's standard, or an error if these cells cannot be graduated so."""
     graduated.check_graduation(graduation, standard, cells.exposures is not None)
     x, by_likelihood = cells.x(False), cells.exposures is not None and graduation != "paper"
     if np.count_nonzero((x >= BLEND_FROM) & (x < BLEND_TO)) < 2 and not (
@@ -135,19 +137,29 @@ def checked_standards(cells: Cells, graduation: str, standard: Any) -> Float[np.
         )
     if standard is None:
         return None
+    codes = data.sex_codes[np.nonzero(data.present)[0]]
+    if isinstance(standard, Mapping):
+        if set(standard) != set(data.sexes):
+            raise InputError(f"Standards by name must be for {' and '.join(data.sexes)}.")
+        standard, codes = [standard[name] for name in data.sexes], np.broadcast_to([0, 1], codes.shape)
     is_pair = isinstance(standard, tuple | list) and len(standard) == 2
     found = [graduated.standard_coefficients(one) for one in (standard if is_pair else [standard])]
     values = np.concatenate([np.asarray(one.values).reshape(-1, one.values.shape[-1]) for one in found])
     if len(values) > 2:
         raise InputError(f"Give one standard, or a female and a male one, not {len(values)}.")
-    return np.broadcast_to(values, (2, values.shape[1]))
+    if len(values) == 2 and (codes > 1).any():
+        raise InputError(
+            "A female and a male standard do not suit a group of both sexes. Give one standard, or a mapping "
+            "from each group's name to its own."
+        )
+    return values[codes.ravel() * (len(values) == 2)]
 
 
 def graduate_pairs(
     each: Each,
     cells: Cells,
     graduation: str,
-    standards: Float[np.ndarray, "sex basis"] | None,
+    standards: Float[np.ndarray, "item basis"] | None,
     mid_ages: bool,
 ) -> Fitted:
     """Graduated curves of items that are female and male in turn.
@@ -164,11 +176,7 @@ def graduate_pairs(
         curves, suited, falling = each(paper, cells.observed, cells.exposures)
         methods = np.repeat(suited.reshape(-1, 2).max(axis=1), 2) if auto else np.full(count, PAPER)
     if (rest := np.flatnonzero(methods != PAPER)).size:
-        given = (
-            cells.observed,
-            cells.exposures,
-            None if standards is None else np.tile(standards, (count // 2, 1)),
-        )
+        given = (cells.observed, cells.exposures, standards)
         others = each(
             partial(_by_likelihood, cells.ages, cells.widths),
             *jax.tree.map(lambda values: values[rest], (*given, methods)),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -12,8 +13,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmort.analysis.observed.errors import expectancy_errors
 from jaxmort.analysis.observed.table_rates import SOURCES, WIDEST_ERROR, by_cohort, either, table_rates
-from jaxmort.analysis.results import checked, labels, note_partial_periods, present_tables, with_status
-from jaxmort.checks import checked_level, normal_quantile, whole_number
+from jaxmort.analysis.results import (
+    checked,
+    labels,
+    note_partial_periods,
+    note_reversed,
+    present_tables,
+    with_status,
+)
+from jaxmort.checks import SEXES, checked_level, normal_quantile, whole_number
 from jaxmort.data.mortality import Cells, Mortality
 from jaxmort.data.regroup import check_starts
 from jaxmort.lifetable.table import LifeTable, abridge, dispersion, life_expectancy, life_table
@@ -54,11 +62,10 @@ def life_tables(
         data = data.regroup(ages="abridged")
     reach, found, present = _reach(data, level), table_rates(data, method), present_tables(data)
     columns = np.empty((len(LifeTable._fields), *found.rates.shape))
-    for s, sex in enumerate(data.sexes):
-        if (here := present[:, s]).any():
-            options = {"widths": data.widths, "first_age": data.ages[0], "method": method, "sex": sex}
-            cells = jax.tree.map(lambda x, s=s, here=here: x[:, s][here], (found.rates, data.ax))
-            columns[:, :, s][:, here] = map_items(partial(_table, options | {"radix": radix}), *cells)
+    for sex, here in data.by_real_sex(present):
+        options = {"widths": data.widths, "first_age": data.ages[0], "method": method, "sex": sex}
+        cells = jax.tree.map(itemgetter(here), (found.rates, data.ax))
+        columns[:, here] = map_items(partial(_table, options | {"radix": radix}), *cells)
     table, source, first = LifeTable(*columns[:, present]), found.source[present], np.arange(len(data.ages))
     if shorten:
         first = np.flatnonzero((data.ages == data.ages[0]) | (data.ages == 1) | (data.ages % 5 == 0))
@@ -88,14 +95,27 @@ def gaps(
     Life expectancy is at `age`, by default the first. `pooled_from` is the age from which either sex's
     rates had to be pooled for want of deaths or exposure, and is missing where they did not. `level` adds
     intervals of that many per cent: e_female_lower, e_female_upper and so on to gap_upper. The method and
-    the statuses are those of `life_tables`.
+    the statuses are those of `life_tables`. The groups of `two_groups` give the columns their own names.
     """
-    data = checked(data).both_sexes()
+    return checked(data).sides.table(gaps_by_role(data, method, age, level))
+
+
+def gaps_by_role(data: Mortality, method: str, age: int | None, level: float | None) -> pd.DataFrame:
+    """`gaps`, with the columns of females and males whatever the two sides are called."""
+    data = checked(data).both_sides()
     note_partial_periods(data)
     reach, found, start = _reach(data, level), table_rates(data, method), age_position(data, age)
     both, ax = jax.tree.map(lambda cells: by_item(cells, data.present)[..., start:], (found.rates, data.ax))
     options = {"widths": data.widths[start:], "first_age": data.ages[start], "method": method}
-    female, male = map_items(partial(_expectancies, data.sexes, options), both, ax).T
+    codes, expectancies = data.sex_codes[np.nonzero(data.present)[0]], np.empty((len(both), 2))
+    if method == "constant" and ax is None:  # No rule depends on sex, so one program serves all.
+        codes = np.broadcast_to([0, 1], codes.shape)
+    for pair in np.unique(codes, axis=0):
+        here, rules = (codes == pair).all(axis=1), (SEXES[pair[0]], SEXES[pair[1]])
+        cells = jax.tree.map(itemgetter(here), (both, ax))
+        expectancies[here] = map_items(partial(_expectancies, rules, options), *cells)
+    female, male = expectancies.T
+    note_reversed(data, female - male)
     values = {"e_female": female, "e_male": male, "gap": female - male}
     caution = by_item(found.caution, data.present)
     if reach:

@@ -133,7 +133,15 @@ def _smooth(data: Mortality, rates: Cells, source: np.ndarray) -> None:
     # The rate of a group such as 90+ is far above the hazard at 90.5: it is neither fitted nor replaced.
     wide = np.isinf(data.widths[old]) & (data.ages[old] < old_age.OPEN_AGE)
     exposures = np.where(wide, 0, exposures)
-    fitted, used, status = map_items(lambda d, e: old_age.smooth_old_ages(ages, d, e), deaths, exposures)
+    # The sexes share the age from which the curve is used. Other groups each have their own.
+    together = (-1, 1 if data.has_groups else len(data.sexes), len(ages))
+    fitted, used, status = map_items(
+        lambda d, e: old_age.smooth_old_ages(ages, d, e),
+        deaths.reshape(together),
+        exposures.reshape(together),
+    )
+    fitted, status = fitted.reshape(deaths.shape), status.reshape(deaths.shape[:2])
+    used = used.reshape(len(deaths), -1, len(ages))
     if set(data.sexes) == {"female", "male", "total"}:
         female, male, total = (data.sexes.index(sex) for sex in ("female", "male", "total"))
         share = map_items(
@@ -142,7 +150,7 @@ def _smooth(data: Mortality, rates: Cells, source: np.ndarray) -> None:
         mixed = share * fitted[:, female] + (1 - share) * fitted[:, male]
         fitted[:, total] = np.where(np.isnan(mixed), fitted[:, total], mixed)
     few = np.nansum(deaths[..., ~wide], axis=-1) < ENOUGH_DEATHS
-    item, sex, age = np.nonzero(used[:, None] & ~np.isnan(fitted) & ~wide & ~few[..., None])
+    item, sex, age = np.nonzero(used & ~np.isnan(fitted) & ~wide & ~few[..., None])
     cells = (population[item], sex, year[item], np.flatnonzero(old)[age])
     rates[cells], source[cells] = fitted[item, sex, age], SOURCES.index("kannisto")
     if failed := np.count_nonzero(((status != 0) | few) & present_tables(data)[population, :, year]):
@@ -173,7 +181,8 @@ def by_cohort(data: Mortality) -> Mortality:
     if data.deaths is None or data.exposures is None:
         return replace(data, rates=diagonals(data.rates), **labels)
     kept = {
-        name: getattr(data, name) for name in ("populations", "sexes", "ages", "widths", "period", "spans")
+        name: getattr(data, name)
+        for name in ("populations", "sexes", "real_sexes", "ages", "widths", "period", "spans")
     }
     return Mortality.from_counts(
         deaths=diagonals(data.deaths), exposures=diagonals(data.exposures), **kept, **labels

@@ -11,6 +11,7 @@ from jaxmort.analysis.observed.curves import curves
 from jaxmort.analysis.observed.what_if_defaults import DEFAULTS
 from jaxmort.analysis.results import only_where
 from jaxmort.data.mortality import Mortality
+from jaxmort.data.sides import Sides
 from jaxmort.gap.stationary import zenith
 from jaxmort.gap.surfaces import CoherentSurface
 from jaxmort.gap.theorem import HYPOTHESES, check_unimodality
@@ -31,6 +32,7 @@ class Base(NamedTuple):
     scenarios: Scenarios | None
     parameters: tuple[str, ...]
     schedules: Callable[[Values], tuple[Schedule, Schedule]]
+    sides: Sides = Sides()
 
 
 def gompertz_base() -> Base:
@@ -76,7 +78,7 @@ def fitted_base(
 
     names = {"population": Choices(np.arange(len(data.populations)), data.populations)}
     scenarios = Listed({name: np.asarray(column)[usable] for name, column in columns.items()}, names)
-    return Base(scenarios, parameters, _gompertz_pair if curve == "gompertz" else schedules)
+    return Base(scenarios, parameters, _gompertz_pair if curve == "gompertz" else schedules, data.sides)
 
 
 def what_if(
@@ -95,7 +97,7 @@ def what_if(
     given = {name for factor in factors for name in factor.names}
     used = [name for name in base.parameters if name != "t" or "gap" in outputs or name in given]
     factors += [Listed({name: [DEFAULTS[name]]}) for name in used if name not in given]
-    order, schedules = ["population", "year", *DEFAULTS], base.schedules
+    order, schedules, sides = ["population", "year", *DEFAULTS], base.schedules, base.sides
 
     def surface(values: Values) -> CoherentSurface:
         return CoherentSurface(*schedules(values), rho=values["rho"], omega=omega)
@@ -125,7 +127,7 @@ def what_if(
             row |= {"theorem_applies": check.theorem_applies, "modes": check.modes}
             row |= {name: getattr(check, name).holds for name in HYPOTHESES}
             failures.append((check.status != 0, check.status))
-        return row | {"status": first_failure(*failures)}
+        return sides.row(row) | {"status": first_failure(*failures)}
 
     return scenario, Crossed(sorted(factors, key=lambda factor: order.index(factor.names[0])), order)
 

@@ -200,6 +200,7 @@ def _history(source: Any, populations: Any, years: Any, method: str) -> History:
             note("The history holds life expectancies already, so the life table's method is not used.")
         return on_grid(frame if years is None else frame[frame["year"].isin(whole_numbers("years", years))])
     data = source.select(populations=names) if isinstance(source, Mortality) else read(source, names)
+    data.by_sex("A model of life expectancy")
     data = period_data(data.select(years=years))
     if data.ages[0] or not data.is_open:
         raise InputError(

@@ -19,7 +19,7 @@ LAST_AGE = 45
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_data(parser, years="the fitting window")
+    options.add_data(parser, years="the fitting window", groups=False)
     parser.add_argument(
         "--period", type=values.positive_integer, metavar="N", help="pool both years and ages in steps of N"
     )

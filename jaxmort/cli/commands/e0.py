@@ -24,7 +24,7 @@ _SAMPLING = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_data(parser, years="fit to these years")
+    options.add_data(parser, years="fit to these years", groups=False)
     add = parser.add_argument_group("sampling").add_argument
     for name, text in _SAMPLING.items():
         add(f"--{name}", type=values.positive_integer, metavar="N", help=text)

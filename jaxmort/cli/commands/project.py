@@ -23,7 +23,7 @@ _PASSED_ON = ("baseline", "smooth", "patterns", "interpolate", "sex_ratio", "ble
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_data(parser, years="start from these years")
+    options.add_data(parser, years="start from these years", groups=False)
     options.add_period(parser)
     parser.add_argument("--abridged", action="store_true", help="pool the ages into 0, 1-4, 5-9, ...")
     group = parser.add_argument_group("targets")

@@ -128,7 +128,7 @@ def _base(args: argparse.Namespace, varied: list[str]) -> tuple["Base", int]:
     from jaxmort.analysis.observed.what_if import fitted_base, gompertz_base
 
     if args.data is None:
-        selecting = ("populations", "sexes", "years", "ages", "open_age")
+        selecting = ("populations", "sexes", "years", "ages", "open_age", "between")
         fitted = args.curve != "gompertz" or options.curve_fitting(args) != options.CURVE_FITTING
         if fitted or any(getattr(args, name) is not None for name in selecting):
             raise InputError("Curves, populations, years and ages are chosen from DATA, but none is given.")

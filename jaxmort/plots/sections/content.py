@@ -40,10 +40,23 @@ class Panel:
     picture: Picture | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
 
+    def reworded(self, say: Callable[[str], str]) -> "Panel":
+        """With `say` applied to all its text, which must hold no name from the data."""
+        table = self.table and Table(
+            list(map(say, self.table.header)),
+            [list(map(say, row)) for row in self.table.rows],
+            self.table.numeric,
+        )
+        picture = self.picture and self.picture._replace(caption=say(self.picture.caption))
+        columns = {say(title): cell for title, cell in self.columns.items()}
+        return Panel(say(self.finding), list(map(say, self.text)), table, picture, columns)
+
 
 @dataclass(frozen=True)
 class Content:
-    """A section.
+    """A section, worded for females and males: the page rewords its text for other groups.
+
+    So that text holds no name from the data. Figures and downloads take their names from `Study.sides`.
 
     Attributes:
         introduction: paragraphs that hold for every population.

@@ -55,7 +55,7 @@ def build(study: Study) -> Content:
         finding = f"The {style.curve_name(study.curve)} curves of {when} give a gap of "
         finding += f"{number(float(now.theta[row, 0]), 2)} years"
         finding += f", against {number(observed.gap, 2)} observed." if np.isfinite(observed.gap) else "."
-        fitted = {sex: values[row] for sex, values in zip(data.sexes, rates, strict=True)}
+        fitted = {sex: values[row] for sex, values in zip(data.roles, rates, strict=True)}
         title = f"{style.plain(name)}, {when}: death rates"
         caption = "Observed and fitted death rates. An open age group and ages with no deaths have no point."
         return Panel(
@@ -69,7 +69,8 @@ def build(study: Study) -> Content:
             picture=picture(draw_curves(ax, data, name, year, x, fitted, title), caption),
         )
 
-    table = study.long_table(age=x.astype(int)[None], female=rates[0], male=rates[1])
+    names = [f"rate_{name}" for name in data.sexes] if data.has_groups else data.sexes
+    table = study.long_table(age=x.astype(int)[None], **dict(zip(names, rates, strict=True)))
     downloads = {"curves.csv": Download("the latest fitted death rates, by age", table)}
     if parameters:
         downloads["parameters.csv"] = Download(
@@ -80,8 +81,8 @@ def build(study: Study) -> Content:
 
 def _parameters(study: Study, names: list[str]) -> pd.DataFrame:
     columns = {
-        f"{name}_{sex}": getattr(getattr(study.curves, sex), name)
-        for sex in study.data.sexes
+        f"{name}_{sex}": getattr(law, name)
+        for sex, law in zip(study.sides, study.curves[1:], strict=True)
         for name in names
     }
     return study.curves.labels.assign(**columns)[

@@ -16,7 +16,7 @@ from jaxmort.models.terms import Factors
 from jaxmort.numerics.status import meaning
 from jaxmort.plots import style
 from jaxmort.plots.draw import dated
-from jaxmort.plots.forecast import draw_fan
+from jaxmort.plots.forecast import band_of, draw_fan
 from jaxmort.plots.picture import canvas, picture
 from jaxmort.plots.sections.content import Content, Download, Panel, Table, number
 from jaxmort.plots.sections.study import Study
@@ -71,7 +71,7 @@ def build(study: Study) -> Content:
         look = {**style.SEX_POINTS["female"], "color": style.GREY}
         ax.plot(observed["year"], observed["gap"], label="Observed", **look)
         for position, (label, one) in enumerate(zip(MODELS.values(), rows, strict=True)):
-            draw_fan(ax, [one.filter(like="gap")], label, style.series(position))
+            draw_fan(ax, [band_of(one, "gap")], label, style.series(position))
         style.year_axis(ax)
         figure = style.finish(
             ax,

@@ -52,7 +52,7 @@ def build(study: Study) -> Content:
             ]
             for label, row in marked.items()
         ]
-        figure = draw_gap(ax, rows, age=study.age, cohort=data.cohort, level=study.level)
+        figure = draw_gap(ax, rows, age=study.age, cohort=data.cohort, level=study.level, sides=study.sides)
         flagged = {"There is no gap": failed, "The gap is unreliable": known[known["status"] != "ok"]}
         return Panel(
             finding,
@@ -63,7 +63,9 @@ def build(study: Study) -> Content:
         )
 
     def comparison() -> Picture:
-        figure = draw_gap(canvas(), table, age=study.age, cohort=data.cohort, level=study.level)
+        figure = draw_gap(
+            canvas(), table, age=study.age, cohort=data.cohort, level=study.level, sides=study.sides
+        )
         return picture(figure, f"Female less male life expectancy {where}, one line for each population.")
 
     introduction = (
@@ -74,7 +76,9 @@ def build(study: Study) -> Content:
         introduction += f" Bands and ± are {study.level:g}% intervals, for chance in the number of deaths."
     if data.period > 1:
         introduction += f" Each {data.period}-year period is drawn at its first year."
-    downloads = {"gaps.csv": Download("life expectancies and their gap, for every year", table)}
+    downloads = {
+        "gaps.csv": Download("life expectancies and their gap, for every year", study.sides.table(table))
+    }
     return Content([introduction], panel, downloads, comparison)
 
 

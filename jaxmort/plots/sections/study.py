@@ -12,8 +12,9 @@ from jaxtyping import Float
 
 from jaxmort.analysis.observed.curves import Curves, check_curve, curves, gap_after, implied, of_curves
 from jaxmort.analysis.observed.fitting import CAVEATS
-from jaxmort.analysis.observed.life_tables import age_position, gaps
+from jaxmort.analysis.observed.life_tables import age_position, gaps_by_role
 from jaxmort.data.mortality import Mortality
+from jaxmort.data.sides import Sides
 from jaxmort.gap.stationary import Zenith
 from jaxmort.gap.theorem import Unimodality
 from jaxmort.gap.theta import SexGap
@@ -30,7 +31,7 @@ MOST_SHOWN = 60
 
 @dataclass(frozen=True)
 class Study:
-    """`data` holds females, then males. Each result is computed when it is first asked for."""
+    """`data` holds females, then males, or two groups. Each result is computed when it is first asked for."""
 
     data: Mortality
     curve: str
@@ -56,6 +57,15 @@ class Study:
         return self.data.populations[:MOST_SHOWN]
 
     @property
+    def sides(self) -> Sides:
+        """The names of the two sides of the gap."""
+        return self.data.sides
+
+    def say(self, text: str) -> str:
+        """Text on the sexes, in those names."""
+        return self.sides.say(text)
+
+    @property
     def fitting(self) -> dict[str, Any]:
         """The options with which the curves are fitted."""
         return {"fit_ages": self.fit_ages, "mid_ages": self.mid_ages, "graduation": self.graduation}
@@ -63,7 +73,7 @@ class Study:
     @cached_property
     def gaps(self) -> pd.DataFrame:
         """The observed gap of every population and year."""
-        return gaps(self.data, method=self.method, age=self.age, level=self.level)
+        return gaps_by_role(self.data, self.method, self.age, self.level)
 
     def observed(self, population: str) -> pd.DataFrame:
         """One population's rows of `gaps`; none if there are no life tables at all."""

@@ -41,8 +41,8 @@ def build(study: Study) -> Content:
         figure = style.finish(
             ax,
             title=f"{style.plain(name)}: {HORIZON} years after {when}",
-            x="Fall in female death rates (% a year)",
-            y="Fall in male death rates (% a year)",
+            x=style.brief(study.sides).say("Fall in female death rates (% a year)"),
+            y=style.brief(study.sides).say("Fall in male death rates (% a year)"),
             legend="upper left",
         )
         return Panel(
@@ -56,4 +56,4 @@ def build(study: Study) -> Content:
         female_percent=PERCENT[None, None], male_percent=PERCENT[None, :, None], theta=theta, change=change
     )
     description = f"the gap after {HORIZON} years, by each sex's yearly fall in death rates"
-    return Content([INTRODUCTION], panel, {"what-if.csv": Download(description, table)})
+    return Content([INTRODUCTION], panel, {"what-if.csv": Download(description, study.sides.table(table))})

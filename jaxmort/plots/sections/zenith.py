@@ -10,7 +10,7 @@ from jaxmort.gap.stationary import Zenith
 from jaxmort.gap.theta import Trajectory, trajectory
 from jaxmort.numerics.status import Status, meaning
 from jaxmort.plots import style
-from jaxmort.plots.draw import draw_trajectory
+from jaxmort.plots.draw import draw_trajectory, trajectory_axes
 from jaxmort.plots.picture import Picture, canvas, picture
 from jaxmort.plots.sections.content import Content, Download, Panel, number
 from jaxmort.plots.sections.study import Study, caveat
@@ -34,6 +34,7 @@ def build(study: Study) -> Content:
     lone = len(study.curves.labels) == 1 and peaks.status[0] != Status.OK
     options: dict[str, Any] = {"age": study.age, "omega": study.omega, **study.fitting}
     table = None if lone else zeniths(study.data, study.curve, **options)
+    by_role = None if table is None else table.rename(columns={study.sides.column("e_female"): "e_female"})
     ax = canvas()
 
     def panel(name: str) -> Panel:
@@ -49,10 +50,12 @@ def build(study: Study) -> Content:
             )
         else:
             finding = f"The curves of {when} have no zenith: {meaning(peak.status)}."
+        if study.data.has_groups and now < 0:
+            finding += " These curves give male the longer life. For the peak of that lead, put male first."
         text = [
             f"A fall of {CUT:.0%} in all death rates would take the fitted gap from {number(now, 2)} to "
             f"{number(after, 2)} years, a change of {number(after - now, 3, sign=True)}.",
-            *([] if table is None else _other_years(table[table["population"] == name])),
+            *([] if by_role is None else _other_years(by_role[by_role["population"] == name])),
             *([] if table is None else caveat(table, name, year, "zenith")),
         ]
         figure = draw_trajectory(
@@ -63,6 +66,7 @@ def build(study: Study) -> Content:
             today_name=f"Fitted {style.period_name(year, study.data.period)}",
             age=study.age,
             title=f"{style.plain(name)}: implied trajectory",
+            sides=study.sides,
             observed=study.observed(name),
         )
         caption = (
@@ -74,11 +78,11 @@ def build(study: Study) -> Content:
 
     points = study.long_table(log_fall=paths.t, e_female=paths.e_female, theta=paths.theta)
     description = "the latest trajectory; its rates are the fitted ones times exp(−log_fall)"
-    downloads = {"trajectories.csv": Download(description, points)}
-    if table is None:
+    downloads = {"trajectories.csv": Download(description, study.sides.table(points))}
+    if table is None or by_role is None:
         return Content([INTRODUCTION], panel, downloads)
     downloads["zeniths.csv"] = Download("the zenith and the theorem's verdict, for every year", table)
-    return Content([INTRODUCTION], panel, downloads, lambda: _comparison(table, study.age))
+    return Content([INTRODUCTION], panel, downloads, lambda: _comparison(by_role, study))
 
 
 def _other_years(years: pd.DataFrame) -> list[str]:
@@ -92,7 +96,7 @@ def _other_years(years: pd.DataFrame) -> list[str]:
     ]
 
 
-def _comparison(table: pd.DataFrame, age: int) -> Picture:
+def _comparison(table: pd.DataFrame, study: Study) -> Picture:
     last = table[table["status"] == "ok"].drop_duplicates("population", keep="last")
     ax, breaks = canvas(), np.full(len(last), np.nan)
     x, y = (
@@ -111,8 +115,7 @@ def _comparison(table: pd.DataFrame, age: int) -> Picture:
     figure = style.finish(
         ax,
         title="Latest curves and their zeniths",
-        x=f"Female life expectancy {style.at_age(age)} (years)",
-        y="Gap, female less male (years)",
+        **trajectory_axes(study.sides, study.age),
         legend=True,
     )
     caption = "A line joins each population's zenith to its fitted point, which is past it if to the right."
