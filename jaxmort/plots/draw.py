@@ -65,7 +65,7 @@ def draw_gap(
     bands = f", with {level:g}% intervals" if level and len(lines) <= len(style.COLOURS) else ""
     what = "Gap in life expectancy"
     if sides and not sides.are_sexes:
-        what = style.brief(sides).say("Gap, female less male,\nin life expectancy")
+        what = style.brief(sides).say("Female less male")
     return style.finish(
         ax,
         title=(f"{style.plain(next(iter(lines)))}: observed gap" if alone else "Observed gap") + bands,

@@ -95,7 +95,8 @@ def _parts(
         read(source)  # A source that is not there has its own error.
         raise InputError(f"Only a table has a column {by!r}. These data can be split by population or year.")
     rows = pairs("rows", options.get("rows"))
-    return [read(source, populations, **options | {"rows": rows | {by: value}}) for value in values]
+    others = {name: value for name, value in options.items() if name != "rows"}
+    return [read(source, populations, rows=rows | {by: value}, **others) for value in values]
 
 
 def _check_alike(first: Mortality, second: Mortality, names: Sequence[str]) -> None:
@@ -180,6 +181,7 @@ def _joined(first: Mortality, second: Mortality, names: Sequence[str], rows: lis
     spans = np.nan_to_num(stacked([part.spans[:, None, :, None] for part in parts])[..., 0])
     if (uneven := (shared & (spans[:, 0] != spans[:, 1])).any(axis=0)).any():
         note(f"The groups cover different parts of the periods that start in {runs(years[uneven])}.")
+    cells = {name: np.where(shared[:, None, :, None], values, np.nan) for name, values in cells.items()}
     data = Mortality(
         populations=tuple(row.label for row in rows),
         sexes=tuple(names),
@@ -189,6 +191,6 @@ def _joined(first: Mortality, second: Mortality, names: Sequence[str], rows: lis
         years=years,
         spans=spans.min(axis=1).astype(int),
         **{name: getattr(first, name) for name in ("ages", "widths", "period", "cohort")},
-        **{name: np.where(shared[:, None, :, None], values, np.nan) for name, values in cells.items()},
+        **cells,
     )
     return data.select(populations=[row.label for row, kept in zip(rows, shared, strict=True) if kept.any()])

@@ -52,7 +52,7 @@ def of_windows(
         deaths = np.where((data.rates == 0).any(axis=-1), deaths, np.inf)
     used = (inside & data.present[populations])[:, None]
     few = (used & (deaths[populations] < FEWEST_DEATHS)).sum(axis=-1)
-    return {TOO_FEW: (2 * few > used.sum(axis=-1)).any(axis=1)}
+    return {data.sides.say(TOO_FEW): (2 * few > used.sum(axis=-1)).any(axis=1)}
 
 
 def of_forecasts(measure: Measure, central: Values, upper: Values) -> Doubts:
