@@ -96,6 +96,13 @@ def test_every_way_in_gives_the_same_groups(table, incomes, tmp_path, capsys):
         np.testing.assert_allclose(printed["e_bottom"], jm.gaps(incomes)["e_poor"][3:])
 
 
+def test_a_sweep_of_groups_has_their_columns(capsys):
+    assert main(["sweep", "denmark", "--between", "2012,1980", "--split-by", "year", "--names", "a,b"]) == 0
+    printed = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    np.testing.assert_allclose(printed["theta"], printed["e_a"] - printed["e_b"])
+    assert printed["population"].str.endswith(("(female)", "(male)")).all()
+
+
 def test_two_years_and_the_order_of_the_groups(denmark):
     by_year = jm.gaps(denmark).set_index("year")[["e_female", "e_male"]]
     found = jm.gaps(jm.two_groups(denmark, [2012, 1980], split_by="year"))

@@ -148,6 +148,7 @@ def zeniths(
         return found, implied(pairs, first, omega, each), each(gap, *pairs[1:], np.zeros(len(plan.rows)))
 
     found, (peak, check), now = side_by_side(work)
+    note_reversed(data, now.theta)
     rows, fit_status = plan.labelled(found), _pair_status(found)
     holds = [getattr(check, name).holds for name in HYPOTHESES]
     frame = rows[["population", "year"]].assign(
@@ -158,7 +159,6 @@ def zeniths(
     ]
     frame = with_status(frame, np.where(fit_status != 0, fit_status, peak.status), "zenith")
     frame = frame.assign(e_female=now.e_female, theta=now.theta, violated=violated, **rows.iloc[:, 2:])
-    note_reversed(data, now.theta)
     return data.sides.table(plan.with_caveats(frame, found, "zenith", fitting.FEW_TO_EXTRAPOLATE))
 
 
