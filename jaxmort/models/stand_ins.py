@@ -14,10 +14,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmort.models.window import Grid
-from jaxmort.numerics.arrays import namespace
+from jaxmort.numerics.arrays import for_some, namespace
 
 Surface = Float[Any, "*batch year age"]
 ByAge = Float[Any, "*batch age"]
+Recent = Float[Any, "row pass age"]
+"""A year's counts with those of earlier years, as each of the `PASSES` weighs them."""
 
 BANDS = (65, 80)
 """No death is moved across these ages."""
@@ -45,8 +47,20 @@ def positive_rates(
     xp = namespace(rates, exposures)
     known, rates = ~xp.isnan(rates), xp.where(xp.isnan(rates), 0, rates)
     exposures = xp.where(known, implied_exposures(rates, grid) if exposures is None else exposures, 0)
-    exposed, deaths = exposures > 0, rates * exposures
-    usual = _usual_rates(deaths, exposures, grid, years)
+    half_lives, ago = np.array(PASSES)[:, 0, None, None], years[:, None] - years[None]
+    memories = np.where(ago >= 0, 0.5 ** (np.abs(ago) / half_lives), 0).astype(rates.dtype)
+    memories = memories.reshape((1,) * (rates.ndim - 2) + memories.shape)
+    recent = [memories @ x[..., None, :, :] for x in (rates * exposures, exposures)]
+
+    def filled(rates: ByAge, exposures: ByAge, *recent: Any) -> ByAge:
+        return _pooled(rates, exposures, _usual_rates(*recent, grid), grid)
+
+    by_year = (xp.swapaxes(x, -2, -3) for x in recent)
+    return for_some((rates <= 0).any(axis=-1), filled, rates, exposures, *by_year, otherwise=rates)
+
+
+def _pooled(rates: ByAge, exposures: ByAge, usual: ByAge, grid: Grid) -> ByAge:
+    xp, exposed, deaths = namespace(rates, exposures), exposures > 0, rates * exposures
     expected, together = usual * exposures, _same_band(grid.ages).astype(rates.dtype)
     empty = exposed & (rates == 0)
     thin = empty | (exposed & (expected < PRIOR_DEATHS) & (xp.cumsum(empty, axis=-1) > 0))
@@ -81,19 +95,23 @@ def to_expectancies(rates: ByAge, observed: ByAge, grid: Grid) -> ByAge:
     """
     xp, step, position = namespace(rates, observed), 1e-3, np.arange(len(grid.ages))
     observed = xp.where(xp.isnan(observed), rates, observed)
-    change, miss = xp.zeros_like(rates), xp.zeros_like(rates[..., 0])
+    bands, both = list(pairwise(_edges(grid))), xp.stack([rates, observed])
+    own, targets = xp.stack([expectancy(both, grid, start) for start, _ in bands], axis=-1)
 
-    def newton(start: int, band: ByAge, target: Any, change: ByAge, _: tuple) -> tuple[ByAge, tuple]:
+    def newton(rates: ByAge, start: int, band: ByAge, target: Any, change: ByAge, _: tuple) -> tuple:
         here, longer = expectancy(rates[None] * xp.exp(xp.stack([change, change - step * band])), grid, start)
         move = step * (here - target) / xp.maximum(longer - here, 1e-12)
         return xp.clip(change + move[..., None] * band, -MOST_SCALING, MOST_SCALING), ()
 
-    for start, stop in reversed(list(pairwise(_edges(grid)))):
-        band = _like((position >= start) & (position < stop), rates)
-        own, target = expectancy(xp.stack([rates, observed]), grid, start)
-        miss = xp.maximum(miss, xp.abs(own - target))
-        change = _scan(partial(newton, start, band, target), change, (xp.arange(3),))[0]
-    return xp.where(miss[..., None] > NEAR, change, 0)
+    def solved(rates: ByAge, targets: Float[Any, "row band"]) -> ByAge:
+        change = xp.zeros_like(rates)
+        for i, (start, stop) in reversed(list(enumerate(bands))):
+            band = _like((position >= start) & (position < stop), rates)
+            change = _scan(partial(newton, rates, start, band, targets[:, i]), change, (xp.arange(3),))[0]
+        return change
+
+    missed = xp.abs(own - targets).max(axis=-1) > NEAR
+    return for_some(missed, solved, rates, targets, otherwise=xp.zeros_like(rates))
 
 
 def expectancy(rates: ByAge, grid: Grid, start: int = 0) -> Float[Any, " *batch"]:
@@ -106,23 +124,22 @@ def expectancy(rates: ByAge, grid: Grid, start: int = 0) -> Float[Any, " *batch"
     return xp.sum(alive * xp.where(is_open, 1, -xp.expm1(-hazards)) / rates, axis=-1)
 
 
-def _usual_rates(deaths: Surface, exposures: Surface, grid: Grid, years: np.ndarray) -> Surface:
+def _usual_rates(deaths: Recent, exposures: Recent, grid: Grid) -> Float[Any, "row age"]:
     """The rates of the recent years, this one included, smoothed over age as far as their deaths are few.
 
     A standard schedule is bent to all the years so far, which show the population's own shape, and then to
     the latest.
     """
-    xp, ago = namespace(deaths, exposures), years[:, None] - years[None]
-    half_lives, neighbours = np.array(PASSES, deaths.dtype).T
-    memories = np.where(ago >= 0, 0.5 ** (np.abs(ago) / half_lives[:, None, None]), 0).astype(deaths.dtype)
+    xp, neighbours = namespace(deaths, exposures), np.array(PASSES, deaths.dtype)[:, 1]
 
-    def refined(rates: Surface, one: tuple) -> tuple[Surface, tuple]:
-        dead, expected = one[0] @ deaths, rates * (one[0] @ exposures)
+    def refined(rates: ByAge, one: tuple) -> tuple[ByAge, tuple]:
+        dead, expected = one[0], rates * one[1]
         level = (dead.sum(axis=-1, keepdims=True) + 0.5) / (expected.sum(axis=-1, keepdims=True) + 0.5)
-        return rates * level * _smooth_ratio(dead, level * expected, one[1]), ()
+        return rates * level * _smooth_ratio(dead, level * expected, one[2]), ()
 
-    standard = xp.broadcast_to(_like(_standard(grid), deaths), deaths.shape)
-    return _scan(refined, standard, (xp.asarray(memories), xp.asarray(neighbours)))[0]
+    standard = xp.broadcast_to(_like(_standard(grid), deaths[:, 0]), deaths[:, 0].shape)
+    passes = deaths.swapaxes(0, 1), exposures.swapaxes(0, 1), xp.asarray(neighbours)
+    return _scan(refined, standard, passes)[0]
 
 
 def _smooth_ratio(deaths: ByAge, expected: ByAge, neighbours: Any) -> ByAge:
@@ -132,21 +149,25 @@ def _smooth_ratio(deaths: ByAge, expected: ByAge, neighbours: Any) -> ByAge:
     `neighbours` of them. A trace of a death in each cell keeps z positive.
     """
     xp = namespace(deaths, expected)
+    if deaths.shape[-1] == 1:
+        return (deaths + 1e-3) / (expected + 1e-3)
     deaths, expected = (xp.moveaxis(x + 1e-3, -1, 0).copy() for x in (deaths, expected))
-    zero = xp.zeros_like(expected[0])
-    ties = xp.concatenate([neighbours**2 / 8 / (expected[1:] + expected[:-1]), zero[None]])
+    zero, ties = xp.zeros_like(expected[0]), neighbours**2 / 8 / (expected[1:] + expected[:-1])
 
     def older(carried: tuple, cell: tuple) -> tuple[tuple, tuple]:
         dead, weight = carried[0] + cell[0], carried[1] + cell[1]
         passed = cell[2] / (cell[2] + weight)
-        return (passed * dead, passed * weight), (dead / (cell[2] + weight), passed)
+        dead = passed * dead
+        return (dead, passed * weight), (dead, passed)
 
     def younger(z: Any, cell: tuple) -> tuple[Any, tuple]:
         z = cell[0] + cell[1] * z
         return z, (z,)
 
-    own, passed = _scan(older, (zero, zero), (deaths, expected, ties))[1]
-    return xp.moveaxis(_scan(younger, zero, (own[::-1], passed[::-1]))[1][0][::-1], 0, -1)
+    (dead, weight), (kept, passed) = _scan(older, (zero, zero), (deaths[:-1], expected[:-1], ties))
+    oldest = (dead + deaths[-1]) / (weight + expected[-1])
+    rest = _scan(younger, oldest, ((kept / ties)[::-1], passed[::-1]))[1][0]
+    return xp.moveaxis(xp.concatenate([rest[::-1], oldest[None]]), 0, -1)
 
 
 def _standard(grid: Grid) -> Float[np.ndarray, " age"]:
@@ -183,4 +204,4 @@ def _scan(step: Callable[[Any, tuple], tuple[Any, tuple]], carried: Any, rows: t
     for row in zip(*rows, strict=True):
         carried, result = step(carried, row)
         results.append(result)
-    return carried, tuple(map(np.stack, zip(*results, strict=True)))
+    return carried, tuple(map(np.array, zip(*results, strict=True)))

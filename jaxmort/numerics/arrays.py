@@ -36,6 +36,12 @@ def namespace(*arrays: Any) -> Any:
     return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(arrays)) else np
 
 
+def unless(rare: Any, then: Any, usual: Any) -> Any:
+    """`where`, with the shape and dtype of `usual`. If NumPy finds nothing `rare`, it makes no copy."""
+    xp = namespace(rare, then, usual)
+    return usual if xp is np and not rare.any() else xp.where(rare, then, usual)
+
+
 def for_some(wanted: Any, fn: Callable[..., Any], *rows: Any, otherwise: Any) -> Any:
     """`fn` of the `wanted` rows, which it gets on one first axis, and `otherwise` in the rest.
 

@@ -10,7 +10,7 @@ from jaxmort.analysis.forecasting.measure import Measure
 from jaxmort.analysis.forecasting.preparation import grid_of
 from jaxmort.data.mortality import Mortality
 from jaxmort.models.stand_ins import expectancy, implied_exposures
-from jaxmort.numerics.arrays import namespace
+from jaxmort.numerics.arrays import namespace, unless
 
 Doubts = dict[str, Bool[np.ndarray, " item"]]
 Values = Float[np.ndarray, "item series step ..."]
@@ -45,7 +45,7 @@ def of_windows(
     """Whether the deaths are too few. Without counts, only the years with a rate of 0 can show that."""
     inside = (data.years >= first[:, None]) & (data.years <= last[:, None])
     if data.deaths is not None:
-        deaths = namespace(data.deaths).nansum(data.deaths, axis=-1)
+        deaths = unless(namespace(data.deaths).isnan(data.deaths), 0, data.deaths).sum(axis=-1)
     else:
         rates = np.nan_to_num(data.rates)
         deaths = np.sum(rates * implied_exposures(rates, grid_of(data)), axis=-1)

@@ -172,8 +172,9 @@ class Source:
             refuse(alone, Status.NO_DATA, "no other population has these years. Give a benchmark.")
         if not (usable := status == Status.OK).any():
             return Fitted(batch, status, None, problems, {})
-        estimate = side_by_side(partial(model.fit, rows_of(batch, usable)))
-        estimate = rows_of(estimate, (np.cumsum(usable) - 1).clip(0))
+        estimate = side_by_side(partial(model.fit, batch if usable.all() else rows_of(batch, usable)))
+        if not usable.all():
+            estimate = rows_of(estimate, (np.cumsum(usable) - 1).clip(0))
         status = np.where(usable, estimate.status, status)
         said = doubts.of_windows(self.data, *items) | (estimate.remarks or {})
         remarks = {text: places(where & (status == 0)) for text, where in said.items()}
@@ -190,7 +191,8 @@ def note_gaps(data: Mortality) -> None:
     places = []
     for name, present in zip(data.populations, data.present, strict=True):
         years = data.years[present]
-        if years.size and (lacking := np.setdiff1d(np.arange(years[0], years[-1], data.period), years)).size:
+        if (years[1:] - years[:-1] > data.period).any():
+            lacking = np.setdiff1d(np.arange(years[0], years[-1], data.period), years)
             places.append(f"{name} ({runs(lacking, data.period)})")
     if places:
         note(f"The fit leaves out years with no data, and its time series step over them: {listing(places)}.")
@@ -208,7 +210,7 @@ def note_stand_ins(prepared: Prepared, used: Bool[np.ndarray, "population year"]
         )
     if (cells & prepared.from_curve).any():
         rules.append(f"From age {FIRST_AGE}, a smoothed or missing rate is its year's Kannisto rate.")
-    counts = cells.sum(axis=(1, 2, 3))
+    counts = np.array([np.count_nonzero(own) for own in cells])
     places = [f"{data.populations[p]} {counts[p]:,}" for p in np.argsort(-counts, kind="stable") if counts[p]]
     note(
         f"{counts.sum():,} of {used.sum() * len(data.sexes) * len(data.ages):,} cells have a stand-in rate "

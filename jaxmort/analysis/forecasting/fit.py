@@ -25,7 +25,7 @@ from jaxmort.analysis.forecasting.estimation import (
     sexes_for,
 )
 from jaxmort.analysis.forecasting.forecast import Forecast, checked_settings
-from jaxmort.analysis.forecasting.preparation import grid_of, window_years
+from jaxmort.analysis.forecasting.preparation import grid_of, in_years, window_years
 from jaxmort.analysis.results import note_truncation, with_figures, with_status
 from jaxmort.checks import is_observed
 from jaxmort.data.mortality import Cells, Mortality
@@ -76,9 +76,10 @@ def fit(
         note(sentence)
     note_gaps(data)
     note_stand_ins(source.prepared, data.present & (status == 0)[:, None])
-    with_status(pd.DataFrame({"population": data.populations}), status, "fit")
+    if status.any():
+        with_status(pd.DataFrame({"population": data.populations}), status, "fit")
     position = np.searchsorted(data.years, window_years(last, batch.present.shape[1], data.period))
-    stand_in = np.take_along_axis(source.prepared.stand_in, position[:, None, :, None], axis=2)
+    stand_in = in_years(source.prepared.stand_in, np.arange(len(last)), position)
     batch, estimate = dataclasses.replace(batch, benchmark=None), dataclasses.replace(estimate, status=status)
     return Fit(chosen, data, last, batch, stand_in & np.asarray(batch.present)[:, None, :, None], estimate)
 

@@ -20,7 +20,7 @@ from jaxmort.laws.parametric import Kannisto
 from jaxmort.messages import runs
 from jaxmort.models import stand_ins
 from jaxmort.models.window import Grid, Window
-from jaxmort.numerics.arrays import for_some, namespace
+from jaxmort.numerics.arrays import for_some, namespace, unless
 from jaxmort.numerics.status import Status
 from jaxmort.runtime.program import map_items
 
@@ -57,26 +57,26 @@ def prepare(data: Mortality, smooth_from: int | str | None = "auto") -> Prepared
     elif smooth_from is not None:
         smooth_from = whole_number("smooth_from, an age,", smooth_from, old_age.FIRST_AGE)
     xp, present = namespace(data.rates), data.present[:, None, :, None]
-    lacking, missing = ~(data.rates > 0) & present, _missing(data)
+    lacking, missing, unknown = ~(data.rates > 0) & present, _missing(data), xp.isnan(data.rates)
     smoothed = data.ages >= (smooth_from or np.inf)
     elderly = data.ages >= old_age.FIRST_AGE
     old = (smoothed | missing) & elderly & present
     curves = _kannisto(data, old.any(axis=-1))
     old &= curves > 0
     # Where the old are too few for a curve, their missing rates are taken to be those of nobody.
-    missing &= ~(elderly & (elderly & ~xp.isnan(data.rates)).any(axis=-1, keepdims=True))
+    missing &= ~(elderly & (elderly & ~unknown).any(axis=-1, keepdims=True))
 
     def positive(rates: Cells, exposures: Cells | None) -> Cells:
-        exposures = None if exposures is None else xp.nan_to_num(exposures)
+        exposures = None if exposures is None else unless(xp.isnan(exposures), 0, exposures)
         return stand_ins.positive_rates(rates, exposures, grid_of(data), data.years)
 
-    rates, rows = xp.where(old, np.nan, data.rates), (lacking & ~old & ~missing).any(axis=(2, 3))
+    rates, rows = unless(old, np.nan, data.rates), (lacking & ~old & ~missing).any(axis=(2, 3))
     rates = for_some(rows, positive, rates, data.exposures, otherwise=rates)
-    rates = xp.where(old, curves, xp.where(missing | ~present, np.nan, rates))
+    rates = unless(old, curves, unless(missing | ~present, np.nan, rates))
     prepared = Prepared(data, xp.log(rates), None, None, (old | lacking) & ~xp.isnan(rates), old)
     if data.deaths is None or data.exposures is None:
         return prepared
-    deaths, exposures = (xp.where(xp.isnan(data.rates), 0, cells) for cells in (data.deaths, data.exposures))
+    deaths, exposures = (unless(unknown, 0, cells) for cells in (data.deaths, data.exposures))
     if smoothed.any():
         exposures = xp.where(old & smoothed & (deaths > 0), xp.maximum(exposures, 1), exposures)
         deaths = xp.where(old & smoothed, curves * exposures, deaths)
@@ -99,22 +99,24 @@ def windows(
     length = max(length or 0, int((last - first).max()) // data.period + 1)
     years = window_years(last, -(-length // PADDED_TO) * PADDED_TO, data.period)
     position = np.searchsorted(data.years, years).clip(max=len(data.years) - 1)
-    rows = populations[:, None]
-    present = (data.years[position] == years) & (years >= first[:, None]) & data.present[rows, position]
+    present = (data.years[position] == years) & (years >= first[:, None])
+    present &= data.present[populations[:, None], position]
 
-    def cut(cells: Cells) -> Float[np.ndarray, "item sex year age"]:
-        return np.where(present[:, None, :, None], cells[rows, :, position].swapaxes(1, 2).copy(), 0)
+    def cut(cells: Any) -> Any:
+        cells = in_years(cells, populations, position)
+        cells.swapaxes(1, 2)[~present] = 0
+        return cells
 
-    log_rates, deaths, exposures = jax.tree.map(
-        cut, (prepared.log_rates, prepared.deaths, prepared.exposures)
-    )
-    empty = np.any(~(data.rates > 0)[rows, :, position] & present[..., None, None], (1, 2))
-    return _finished(
-        data,
-        (populations, position[:, -1]),
-        Window(log_rates, deaths, exposures, present, grid_of(data)),
-        empty,
-    )
+    cells = jax.tree.map(cut, (prepared.log_rates, prepared.deaths, prepared.exposures))
+    window = Window(*cells, present, grid_of(data))
+    return _finished(data, (populations, position[:, -1]), window, cut(~(data.rates > 0)).any(axis=(1, 2)))
+
+
+def in_years(cells: Any, populations: Int[np.ndarray, " item"], years: Int[np.ndarray, "item year"]) -> Any:
+    """A copy of the cells at these positions, with the axes (item, sex, year, age)."""
+    _, sexes, length, ages = cells.shape
+    series = populations[:, None] * sexes + np.arange(sexes)
+    return cells.reshape(-1, ages).take(series[..., None] * length + years[:, None], axis=0)
 
 
 def whole_windows(prepared: Prepared) -> tuple[Window, Int[Any, " population"]]:
@@ -146,12 +148,15 @@ def _finished(
         observed = closed(year, year.rates)[0][:, :, 0]
         return log_rates + stand_ins.to_expectancies(xp.exp(log_rates), observed, window.grid)
 
-    log_rates = xp.where(missing, 0, window.log_rates)
+    log_rates = unless(missing, 0, window.log_rates)
     cells = {name: getattr(data, name) for name in ("rates", "deaths", "exposures")}
     cells = jax.tree.map(lambda x: x[jump_offs[0], :, jump_offs[1], None], cells)
     last = log_rates[:, :, -1]
     last = for_some(empty.any(axis=1) & (status == Status.OK), scaled, last, cells, otherwise=last)
-    log_rates = xp.concatenate([log_rates[:, :, :-1], last[:, :, None]], axis=2)
+    if xp is np:
+        log_rates[:, :, -1] = last  # Both callers hand over a copy.
+    else:
+        log_rates = log_rates.at[:, :, -1].set(last)
     return replace(
         window, log_rates=log_rates, sparse=(empty & (data.ages < stand_ins.BANDS[0])).any(axis=1)
     ), status
@@ -173,7 +178,7 @@ def _missing(data: Mortality) -> Bool[np.ndarray, "population sex year age"]:
     if data.deaths is None or data.exposures is None:
         return xp.isnan(data.rates)
     nobody = (data.exposures == 0) & ~(data.deaths > 0) & ~(data.rates > 0)
-    return xp.where(nobody, ~(data.exposures > 0).any(axis=-1, keepdims=True), xp.isnan(data.rates))
+    return unless(nobody, ~(data.exposures > 0).any(axis=-1, keepdims=True), xp.isnan(data.rates))
 
 
 def _kannisto(data: Mortality, wanted: Bool[Any, "population sex year"]) -> Cells:
