@@ -1,4 +1,4 @@
-"""The change in the sex gap by age, for 500 pairs of dates and 111 ages, against finite differences.
+"""The change in the sex gap by age, for 500 pairs of dates and 111 ages, against NumPy.
 
 python benchmarks/speed_decomposition.py
 
@@ -13,10 +13,12 @@ from jaxtyping import Float
 
 import jaxmort as jm
 from jaxmort.analysis.decomposition.plan_effects import step_effects
+from jaxmort.numerics.kronrod import lobatto_kronrod
 
 PAIRS, STEPS = 500, 20
 Tables = Float[np.ndarray, "pair 4 age"]
 Parts = Float[np.ndarray, "pair sex age"]
+SCRATCH: dict[tuple[int, ...], np.ndarray] = {}  # Kept between calls, which spares NumPy its page faults.
 
 
 def real_pairs() -> Tables:
@@ -84,6 +86,46 @@ def reused_tables(tables: Tables, together: int = 50) -> Parts:
     return np.concatenate(parts) * [[1], [-1]]
 
 
+def same_algorithm(tables: Tables, together: int = PAIRS) -> Parts:
+    """jaxmort's line integral, in place, for positive rates at single ages and one panel, which must pass.
+
+    The gradient is that of a backward and a forward pass over age, at each of Kronrod's 13 nodes.
+    """
+    nodes, fine, coarse = lobatto_kronrod(7)
+    ages, rules = tables.shape[-1], np.stack([fine, fine - coarse])
+    parts = np.empty((len(tables), 2, ages))
+    if (shape := (2, ages, len(nodes), 2 * together)) not in SCRATCH:
+        SCRATCH[shape] = np.empty(shape)
+    (survive, slope), (minus_rate, lived, later, alive) = SCRATCH[shape], np.empty((4, *shape[2:]))
+    line, sums = np.stack([np.ones_like(nodes), nodes], axis=1), np.empty((ages, 2, 2 * together))
+    for first in range(0, len(tables), together):
+        path = np.log(tables[first : first + together].reshape(together, 2, 2, ages).transpose(3, 1, 0, 2))
+        path = np.ascontiguousarray(path).reshape(ages, 2, -1)
+        path[:, 1] -= path[:, 0]
+        np.exp(-(line @ path[-1]), out=later)
+        np.negative(later, out=slope[-1])
+        for age in range(ages - 2, -1, -1):
+            p, m_de_dm = survive[age], slope[age]
+            np.exp(np.matmul(line, path[age], out=minus_rate), out=minus_rate)
+            np.exp(np.negative(minus_rate, out=minus_rate), out=p)
+            np.subtract(p, 1, out=lived)
+            lived /= minus_rate
+            later *= p
+            np.multiply(later, minus_rate, out=m_de_dm)
+            m_de_dm += p
+            m_de_dm -= lived
+            later += lived
+        alive[:] = 1
+        for age in range(ages):
+            np.matmul(rules, np.multiply(slope[age], alive, out=lived), out=sums[age])
+            alive *= survive[age] if age < ages - 1 else 1
+        found, doubt = sums[:, 0] * path[:, 1], np.abs(sums[:, 1])
+        doubt *= np.sqrt(doubt / (doubt + np.abs(sums[:, 0]))) * np.maximum(np.abs(path[:, 1]), 1)
+        assert max(doubt.sum(axis=0).max(), np.abs(later[-1] - later[0] - found.sum(axis=0)).max()) < 1e-10
+        parts[first : first + together] = found.T.reshape(together, 2, ages)
+    return parts * [[1], [-1]]
+
+
 def main() -> None:
     timing.print_machine()
     tables, widths = real_pairs(), jm.load_sample("usa").widths
@@ -94,12 +136,13 @@ def main() -> None:
         return np.stack(effects[2:4], axis=1)
 
     contenders: dict[str, Callable[[], Parts]] = {
-        "jaxmort.gap_effects, on one device": lambda: parts_of(
+        "jaxmort, as `decompose` runs it; all cores": lambda: parts_of(step_effects(tables, widths)),
+        "jaxmort.gap_effects; one device": lambda: parts_of(
             jm.gap_effects(*tables.swapaxes(0, 1), widths=widths)
         ),
-        "jaxmort, on all cores, as `decompose` runs it": lambda: parts_of(step_effects(tables, widths)),
-        f"NumPy finite differences, {STEPS} steps": lambda: finite_differences(tables),
-        "the same, specialised to reuse one life table": lambda: reused_tables(tables),
+        "NumPy, jaxmort's algorithm in place; 1 core": lambda: same_algorithm(tables),
+        f"NumPy differences, {STEPS} steps; 1 core": lambda: finite_differences(tables),
+        "NumPy differences, one life table; 1 core": lambda: reused_tables(tables),
     }
     first_calls = {name: timing.timed(fn) for name, fn in contenders.items()}
     ours, first_call = next(iter(first_calls.values()))
@@ -109,7 +152,7 @@ def main() -> None:
     for name, (parts, _) in first_calls.items():
         remainder, difference = np.abs(parts.sum(axis=(1, 2)) - change).max(), np.abs(parts - ours).max()
         print(f"  {name:<48} {remainder:>10.1e} {difference:>10.1e}")
-        if not (difference < 1e-4 and remainder < (1e-9 if name.startswith("jaxmort") else 1e-3)):
+        if max(difference, remainder / 10) > (1e-4 if "differences" in name else 1e-10):
             raise SystemExit(f"{name} does not compute the same decomposition.")
 
 

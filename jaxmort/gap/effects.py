@@ -14,10 +14,12 @@ from jaxmort.lifetable.recurrence import through_interval
 from jaxmort.lifetable.table import checked_rates
 from jaxmort.numerics.arrays import polynomial, refuse
 from jaxmort.numerics.display import shows_values
+from jaxmort.numerics.special import bounded_exp
 from jaxmort.runtime.compiler import compiled
 
 ByAge = Float[Array, "*batch age"]
 Rates = Float[ArrayLike, "*batch age"]
+Pair = tuple[Nodes, Nodes]
 
 
 @shows_values
@@ -80,15 +82,20 @@ def _expectancy_along(path: Path, s: Nodes, widths: tuple[float, ...]) -> tuple[
     All the work is inside the two scans, where it stays in the cache: over twice as fast as outside them.
     """
 
-    def backward(later: Nodes, group: tuple[Path, Array]) -> tuple[Nodes, tuple[Nodes, Nodes]]:
-        (rate, velocity), width = along(group[0], s), group[1]
-        hazard = rate * width
+    def rate_of(cell: Path) -> Nodes:
+        return along(cell, s, bounded_exp)[0]
+
+    # The next rate is carried, so that XLA makes it once and in a loop of its own.
+    def backward(carried: Pair, group: tuple[Path, Array, Array]) -> tuple[Pair, Pair]:
+        (later, rate), (younger, curved, width) = carried, group
+        hazard, velocity = rate * width, jnp.where(curved[None], rate, 1)
         (mean, survive), small = through_interval(hazard), hazard < eps**0.2
         series = polynomial([-1 / 2, 1 / 3, -1 / 8, 1 / 30], hazard)
         slope = jnp.where(small, series, (survive - mean) / jnp.where(small, 1, hazard))
-        return width * mean + survive * later, (survive, velocity * width * (width * slope - survive * later))
+        change = velocity * width * (width * slope - survive * later)
+        return (width * mean + survive * later, rate_of(younger)), (survive, change)
 
-    def forward(alive: Nodes, group: tuple[Nodes, Nodes]) -> tuple[Nodes, tuple[Array, Array]]:
+    def forward(alive: Nodes, group: Pair) -> tuple[Nodes, tuple[Array, Array]]:
         return alive * group[0], node_sums(alive * group[1])
 
     is_open, eps = bool(np.isinf(widths[-1])), float(jnp.finfo(s.dtype).eps)
@@ -96,7 +103,8 @@ def _expectancy_along(path: Path, s: Nodes, widths: tuple[float, ...]) -> tuple[
     closing = 1 / last_rate if is_open else jnp.zeros_like(s)
     # An open group is passed over as one of no width, which leaves a row for its own derivative.
     closed = jnp.asarray(np.where(np.isinf(widths), 0, widths), s.dtype)
-    expectancy, by_age = lax.scan(backward, closing, (path, closed), reverse=True)
+    groups = jax.tree.map(lambda cells: jnp.roll(cells, 1, axis=0), path), path.curved, closed
+    (expectancy, _), by_age = lax.scan(backward, (closing, last_rate), groups, reverse=True)
     alive, sums = lax.scan(forward, jnp.ones_like(s), by_age)
     of_open = node_sums(-alive * (velocity * closing) * closing)
     return expectancy, jax.tree.map(lambda cells, last: cells.at[-1].add(last), sums, of_open)

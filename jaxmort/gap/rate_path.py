@@ -85,10 +85,10 @@ def linear_path(start: Cells, end: Cells) -> Path:
     return Path(start, jnp.ones_like(start), end - start, jnp.zeros(start.shape, bool))
 
 
-def along(cell: Path, s: Nodes) -> tuple[Nodes, Nodes]:
+def along(cell: Path, s: Nodes, exp: Callable[[Nodes], Nodes] = jnp.exp) -> tuple[Nodes, Nodes]:
     """One cell of each item's path at s, and its velocity per unit of step and scale."""
     moved, curved = cell.origin[None] + s * (cell.step * cell.scale)[None], cell.curved[None]
-    curve = jnp.exp(jnp.where(curved, moved, 0))
+    curve = exp(jnp.where(curved, moved, 0))
     return jnp.where(curved, curve, moved), curve
 
 

@@ -14,20 +14,22 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmort.models.window import Grid
-from jaxmort.numerics.arrays import for_some, namespace
+from jaxmort.numerics.arrays import for_some, namespace, unless
 
 Surface = Float[Any, "*batch year age"]
 ByAge = Float[Any, "*batch age"]
-Recent = Float[Any, "row pass age"]
-"""A year's counts with those of earlier years, as each of the `PASSES` weighs them."""
+Recent = Float[Any, "row memory age"]
+"""A year's counts with those of earlier years, as each of the `HALF_LIVES` weighs them."""
 
 BANDS = (65, 80)
 """No death is moved across these ages."""
 PRIOR_DEATHS = 10.0
 """A cell in which so many deaths are expected keeps half of its own."""
-PASSES = ((30, 200), (30, 24), (30, 24), (3, 24))
-"""Each refines the expected rates: the years in which a past year's weight halves, and the deaths, from the
-nearest ages, on which a rate rests."""
+HALF_LIVES = (30, 3)
+"""For a long memory and a short one, the years in which a past year's weight halves."""
+PASSES = ((0, 200), (0, 24), (0, 24), (1, 24))
+"""Each refines the expected rates: its memory, and the deaths, from the nearest ages, on which a rate
+rests."""
 NEAR, MOST_SCALING = 0.03, 0.3
 """A miss in life expectancy that is left, in years, and the most that a log rate moves to mend another."""
 
@@ -45,9 +47,9 @@ def positive_rates(
     A cell with no exposure, or whose rate is NaN, gives and takes nothing, and gets the expected rate.
     """
     xp = namespace(rates, exposures)
-    known, rates = ~xp.isnan(rates), xp.where(xp.isnan(rates), 0, rates)
+    known, rates = ~xp.isnan(rates), unless(xp.isnan(rates), 0, rates)
     exposures = xp.where(known, implied_exposures(rates, grid) if exposures is None else exposures, 0)
-    half_lives, ago = np.array(PASSES)[:, 0, None, None], years[:, None] - years[None]
+    half_lives, ago = np.array(HALF_LIVES)[:, None, None], years[:, None] - years[None]
     memories = np.where(ago >= 0, 0.5 ** (np.abs(ago) / half_lives), 0).astype(rates.dtype)
     memories = memories.reshape((1,) * (rates.ndim - 2) + memories.shape)
     recent = [memories @ x[..., None, :, :] for x in (rates * exposures, exposures)]
@@ -130,7 +132,7 @@ def _usual_rates(deaths: Recent, exposures: Recent, grid: Grid) -> Float[Any, "r
     A standard schedule is bent to all the years so far, which show the population's own shape, and then to
     the latest.
     """
-    xp, neighbours = namespace(deaths, exposures), np.array(PASSES, deaths.dtype)[:, 1]
+    xp, (memory, neighbours) = namespace(deaths, exposures), np.array(PASSES).T
 
     def refined(rates: ByAge, one: tuple) -> tuple[ByAge, tuple]:
         dead, expected = one[0], rates * one[1]
@@ -138,7 +140,7 @@ def _usual_rates(deaths: Recent, exposures: Recent, grid: Grid) -> Float[Any, "r
         return rates * level * _smooth_ratio(dead, level * expected, one[2]), ()
 
     standard = xp.broadcast_to(_like(_standard(grid), deaths[:, 0]), deaths[:, 0].shape)
-    passes = deaths.swapaxes(0, 1), exposures.swapaxes(0, 1), xp.asarray(neighbours)
+    passes = *(x.swapaxes(0, 1)[memory] for x in (deaths, exposures)), xp.asarray(neighbours, deaths.dtype)
     return _scan(refined, standard, passes)[0]
 
 

@@ -1,4 +1,4 @@
-"""Two special functions, written so that XLA vectorises them."""
+"""Special functions, written so that XLA vectorises them."""
 
 import math
 
@@ -41,13 +41,40 @@ def mean_survival(h: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """
     if h.dtype != jnp.float64:
         return plain_mean_survival(h)
+    power, r = _halvings(h)
+    return jnp.where(h == 0, 1, ((1 - power) + power * r * polynomial(_ECONOMISED, r)) / h)
+
+
+def decay(h: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """exp(-h) and 1 - exp(-h), with h held where neither overflows. It is not for autodiff."""
+    if h.dtype != jnp.float64:
+        h = jnp.clip(h, -80, 80)
+        return jnp.exp(-h), -jnp.expm1(-h)
+    power, r = _halvings(h)
+    terms, x = [float(c) for c in _ECONOMISED], r
+    while len(terms) > 1:  # Estrin's scheme, whose products do not wait for each other.
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    lost = power * r * terms[0]
+    return power - lost, (1 - power) + lost
+
+
+@jax.custom_jvp
+def bounded_exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """exp(x) from `decay`, which is quicker than XLA's."""
+    return decay(-x)[0]
+
+
+bounded_exp.defjvps(lambda tangent, value, _: tangent * value)
+
+
+def _halvings(h: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """2^-k and r, where h = k log 2 + r."""
     # `where` is one instruction; `clip` takes several, to order NaNs.
     bounded = jnp.where(h > 700, 700, jnp.where(h < -700, -700, h))
     k = lax.round(bounded / math.log(2), lax.RoundingMethod.TO_NEAREST_EVEN)
-    r = bounded - k * math.log(2)
     exponent_bits = lax.bitcast_convert_type((2.0**52 + 1023) - k, jnp.int64) << 52
-    power = lax.bitcast_convert_type(exponent_bits, jnp.float64)
-    return jnp.where(h == 0, 1, ((1 - power) + power * r * polynomial(_ECONOMISED, r)) / h)
+    return lax.bitcast_convert_type(exponent_bits, jnp.float64), bounded - k * math.log(2)
 
 
 @mean_survival.defjvp

@@ -13,18 +13,20 @@ from jaxmort.checks import checked_level, checked_seed, interval_ends, whole_num
 from jaxmort.data.mortality import Mortality
 from jaxmort.gap.effects import GapEffects, gap_effects
 from jaxmort.messages import Note, note
-from jaxmort.runtime.program import Lanes, map_items
+from jaxmort.runtime.program import Lanes, Program
 
 Tables = Float[np.ndarray, "step 4 age"]
 Positions = Int[np.ndarray, " group"]
 
 _STEPS_IN_A_BLOCK = 16  # With two sexes, one block of the kernel.
+_CHUNK_BYTES = 2**21  # A call costs as much as its padding, and less than a block.
 _MOST_CELLS = 2**23
 
 
 def step_effects(tables: Tables, widths: Float[np.ndarray, " age"]) -> GapEffects:
     """`gap_effects` on all devices."""
-    return map_items(partial(_of_block, tuple(widths.tolist())), tables, lanes=Lanes(_STEPS_IN_A_BLOCK))
+    fn, lanes = partial(_of_block, tuple(widths.tolist())), Lanes(_STEPS_IN_A_BLOCK)
+    return next(Program(fn, tables, len(tables), lanes=lanes, chunk_bytes=_CHUNK_BYTES).run([tables]))
 
 
 def _of_block(widths: tuple[float, ...], tables: Any, used: Any) -> GapEffects:

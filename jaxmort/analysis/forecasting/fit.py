@@ -80,7 +80,9 @@ def fit(
         with_status(pd.DataFrame({"population": data.populations}), status, "fit")
     position = np.searchsorted(data.years, window_years(last, batch.present.shape[1], data.period))
     stand_in = in_years(source.prepared.stand_in, np.arange(len(last)), position)
-    batch, estimate = dataclasses.replace(batch, benchmark=None), dataclasses.replace(estimate, status=status)
+    if batch.benchmark is not None:
+        batch = dataclasses.replace(batch, benchmark=None)
+    estimate = dataclasses.replace(estimate, status=status)
     return Fit(chosen, data, last, batch, stand_in & np.asarray(batch.present)[:, None, :, None], estimate)
 
 

@@ -4,11 +4,12 @@ A path depends on the seed, its population's stream and its own number, and on n
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from jaxmort.analysis.forecasting.measure import AnyMeasure, Measure, PortfolioValue
@@ -17,7 +18,9 @@ from jaxmort.models.paths import Draw, Sampler, stream_key
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.terms import Factors
 from jaxmort.numerics.lookup import Lookup
+from jaxmort.numerics.special import bounded_exp, decay
 from jaxmort.runtime.blocks import each, in_blocks
+from jaxmort.runtime.plan import on_gpu
 
 _DEVIATIONS = 7
 
@@ -96,26 +99,58 @@ def of_row(measure: AnyMeasure, paths: int, span: int, row: Row) -> Float[Array,
             wanted(log_rates if jump_off is None else jnp.concatenate([jump_off, log_rates], axis=1))
         )
 
-    if tables is None:
-        values = jnp.moveaxis(each(direct, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), draws)), 0, -1)
-    else:
+    if tables is not None:
         values = jax.vmap(Lookup.__call__)(tables, wanted(draws.indices))
+    elif (part := _sole_factors(sampler, measure)) and _is_linear(part) and not on_gpu():
+        values = _age_by_age(part, cast(Measure, measure), wanted(draws.indices))
+    else:
+        values = jnp.moveaxis(each(direct, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), draws)), 0, -1)
     return measure.series(values[None])[0]
+
+
+def _age_by_age(
+    part: Factors, measure: Measure, indices: Float[Array, "index step path"]
+) -> Float[Array, "sex step path"]:
+    """Life expectancy by the backward recurrence, with each age's rates made just before they are used.
+
+    Steps and paths fill the vector lanes, and no array with an axis of ages leaves the cache.
+    """
+    lanes, widths = indices.reshape(len(indices), -1), np.array(measure.grid.widths[measure.start :])
+    terms = jnp.moveaxis(jnp.concatenate([part.level[None], part.loadings])[..., measure.start :], -1, 0)
+
+    def rates(of_age: Float[Array, "term sex"]) -> Float[Array, "sex lane"]:
+        products = (b[:, None] * k[None] for b, k in zip(of_age[1:], lanes, strict=True))
+        return bounded_exp(sum(products, of_age[0][:, None]))
+
+    # The rates are carried, or XLA would fuse both exponentials into one long chain, which is slower.
+    def younger(carried: tuple[Array, Array], group: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        (later, rate), (width, next_terms) = carried, group
+        survive, die = decay(rate * width)
+        return (die / rate + survive * later, rates(next_terms)), None
+
+    last = rates(terms[-1])
+    groups = jnp.asarray(widths, last.dtype), jnp.roll(terms, 1, axis=0)
+    expectancy = jax.lax.scan(younger, (jnp.zeros_like(last), last), groups, reverse=True)[0][0]
+    return expectancy.reshape(-1, *indices.shape[1:])
+
+
+def _sole_factors(sampler: Sampler, measure: AnyMeasure) -> Factors | None:
+    """The model's one part, if the measure is a period's life expectancy and its indices alone decide it."""
+    part, *others = sampler.parts
+    if others or type(sampler) is not Sampler or not isinstance(part, Factors) or part.noise is not None:
+        return None
+    is_period = isinstance(measure, Measure) and measure.start is not None and not measure.cohort
+    return part if is_period and cast(Measure, measure).method == "constant" else None
+
+
+def _is_linear(part: Factors) -> bool:
+    return type(part).link is Factors.link and type(part).projected is Factors.projected
 
 
 def _tables(sampler: Sampler, measure: AnyMeasure) -> Lookup | None:
     """Under Lee-Carter and its like, a sex's period life expectancy is a smooth function of one number."""
-    part, *others = sampler.parts
-    if others or type(sampler) is not Sampler or not isinstance(part, Factors) or part.noise is not None:
-        return None
-    if (
-        not isinstance(measure, Measure)
-        or measure.start is None
-        or measure.cohort
-        or measure.method != "constant"
-    ):
-        return None
-    if tuple(label.sex for label in part.labels) != measure.grid.sexes:
+    part = _sole_factors(sampler, measure)
+    if part is None or tuple(label.sex for label in part.labels) != cast(Measure, measure).grid.sexes:
         return None
     reach = _DEVIATIONS * jnp.sqrt(jnp.cumsum(sampler.psi**2, axis=1) + sampler.effect**2)
     low, high = (sampler.mean - reach).min(axis=1), (sampler.mean + reach).max(axis=1)

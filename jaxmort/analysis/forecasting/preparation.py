@@ -3,7 +3,6 @@
 `prepare` and `whole_windows` take NumPy's arrays, and then compile next to nothing, or traced ones.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -108,8 +107,8 @@ def windows(
         return cells
 
     cells = jax.tree.map(cut, (prepared.log_rates, prepared.deaths, prepared.exposures))
-    window = Window(*cells, present, grid_of(data))
-    return _finished(data, (populations, position[:, -1]), window, cut(~(data.rates > 0)).any(axis=(1, 2)))
+    empty = cut(~(data.rates > 0)).any(axis=(1, 2))
+    return _finished(data, (populations, position[:, -1]), cells, present, empty)
 
 
 def in_years(cells: Any, populations: Int[np.ndarray, " item"], years: Int[np.ndarray, "item year"]) -> Any:
@@ -127,28 +126,33 @@ def whole_windows(prepared: Prepared) -> tuple[Window, Int[Any, " population"]]:
         xp.where(present, prepared.log_rates, 0),
         (~(data.rates > 0) & present).any(axis=(1, 2)),
     )
-    window = Window(log_rates, prepared.deaths, prepared.exposures, data.present, grid_of(data))  # type: ignore[arg-type]
-    return _finished(data, (np.arange(count), np.full(count, len(data.years) - 1)), window, empty)
+    jump_offs = np.arange(count), np.full(count, len(data.years) - 1)
+    return _finished(data, jump_offs, (log_rates, prepared.deaths, prepared.exposures), data.present, empty)
 
 
 def _finished(
-    data: Mortality, jump_offs: tuple[Any, Any], window: Window, empty: Bool[Any, "item age"]
+    data: Mortality,
+    jump_offs: tuple[Any, Any],
+    arrays: tuple[Any, ...],
+    present: Any,
+    empty: Bool[Any, "item age"],
 ) -> tuple[Window, Int[Any, " item"]]:
     """A window that lacks its jump-off, or has a cell with no stand-in, is NO_DATA.
 
     If a window has an `empty` cell, its jump-off is scaled to the life table's life expectancy, which
     stand-ins and smoothing move when deaths are few. `jump_offs` are positions of a population and a year.
     """
-    xp = namespace(window.log_rates)
-    missing = xp.isnan(window.log_rates)
-    status = xp.where(missing.any(axis=(1, 2, 3)) | ~window.present[:, -1], Status.NO_DATA, Status.OK)
+    (log_rates, deaths, exposures), grid = arrays, grid_of(data)
+    xp = namespace(log_rates)
+    missing = xp.isnan(log_rates)
+    status = xp.where(missing.any(axis=(1, 2, 3)) | ~present[:, -1], Status.NO_DATA, Status.OK)
 
     def scaled(log_rates: Float[Any, "item sex age"], cells: dict[str, Any]) -> Float[Any, "item sex age"]:
         year = Unchecked(**(vars(data) | cells))
         observed = closed(year, year.rates)[0][:, :, 0]
-        return log_rates + stand_ins.to_expectancies(xp.exp(log_rates), observed, window.grid)
+        return log_rates + stand_ins.to_expectancies(xp.exp(log_rates), observed, grid)
 
-    log_rates = unless(missing, 0, window.log_rates)
+    log_rates = unless(missing, 0, log_rates)
     cells = {name: getattr(data, name) for name in ("rates", "deaths", "exposures")}
     cells = jax.tree.map(lambda x: x[jump_offs[0], :, jump_offs[1], None], cells)
     last = log_rates[:, :, -1]
@@ -157,9 +161,8 @@ def _finished(
         log_rates[:, :, -1] = last  # Both callers hand over a copy.
     else:
         log_rates = log_rates.at[:, :, -1].set(last)
-    return replace(
-        window, log_rates=log_rates, sparse=(empty & (data.ages < stand_ins.BANDS[0])).any(axis=1)
-    ), status
+    sparse = (empty & (data.ages < stand_ins.BANDS[0])).any(axis=1)
+    return Window(log_rates, deaths, exposures, present, grid, sparse=sparse), status
 
 
 def grid_of(data: Mortality) -> Grid:
