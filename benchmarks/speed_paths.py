@@ -16,7 +16,7 @@ import jaxmort as jm
 
 PATHS, HORIZON, LEVEL = 10_000, 50, 80
 COLUMNS = ("e_female", "e_male", "gap")
-BLOCK = 8192  # Life tables at a time, so that NumPy's vectors stay in the cache.
+BLOCK = 16_384  # Life tables at a time, so that NumPy's vectors stay in the cache.
 
 
 def numpy_expectancies(terms: np.ndarray, indices: np.ndarray) -> np.ndarray:

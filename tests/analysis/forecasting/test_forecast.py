@@ -68,6 +68,16 @@ def test_bounds_are_the_quantiles_of_the_paths_life_tables(fitted, expectancy):
     np.testing.assert_allclose(forecast.rates()[["rate_lower", "rate_upper"]].T, quantiles, rtol=1e-12)
 
 
+def test_paths_of_several_indices_have_the_life_tables_of_their_rates(abridged, expectancy):
+    fit = jm.fit(abridged, "li-lee")
+    forecast = fit.forecast(10, paths=150)
+    paths, columns = forecast.life_expectancy_paths(), ["e_female", "e_male"]
+    expected = expectancy(all_rates(forecast)).swapaxes(0, 1).reshape(2, -1)
+    np.testing.assert_allclose(paths[columns].T, expected, rtol=1e-12)
+    fewer = fit.forecast(10, paths=20).life_expectancy_paths()
+    np.testing.assert_allclose(fewer[columns], paths[columns][: len(fewer)], rtol=1e-14)
+
+
 def test_paths_beyond_the_tables_get_their_own_life_tables(fitted, monkeypatch):
     forecast = fitted.forecast(10, paths=300)
     expected, start = forecast.life_expectancy_paths(), simulation.Simulation.__init__
