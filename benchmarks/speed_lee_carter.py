@@ -74,8 +74,8 @@ def main(data: jm.Mortality, python: str, folder: Path) -> None:
     batch, _ = windows(prepare(data), np.arange(count), np.full(count, YEARS[0]), np.full(count, YEARS[-1]))
     fit_arrays = jax.jit(lambda batch: jax.lax.map(model.terms, batch))
     ours = {
-        "jaxmort, arrays to a, b and k": lambda: fit_arrays(batch),
-        "jaxmort, jm.fit with checks, labels and drifts": lambda: jm.fit(data, model).estimate,
+        "jaxmort, arrays to a, b and k; one device": lambda: fit_arrays(batch),
+        "jaxmort, the whole of jm.fit; all cores": lambda: jm.fit(data, model).estimate,
     }
     (terms, cold), (estimate, cold_labelled) = (timed(fn) for fn in ours.values())
 

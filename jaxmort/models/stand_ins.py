@@ -54,8 +54,8 @@ def positive_rates(
     memories = memories.reshape((1,) * (rates.ndim - 2) + memories.shape)
     recent = [memories @ x[..., None, :, :] for x in (rates * exposures, exposures)]
 
-    def filled(rates: ByAge, exposures: ByAge, *recent: Any) -> ByAge:
-        return _pooled(rates, exposures, _usual_rates(*recent, grid), grid)
+    def filled(rates: ByAge, exposures: ByAge, dead: Recent, exposed: Recent) -> ByAge:
+        return _pooled(rates, exposures, _usual_rates(dead, exposed, grid), grid)
 
     by_year = (xp.swapaxes(x, -2, -3) for x in recent)
     return for_some((rates <= 0).any(axis=-1), filled, rates, exposures, *by_year, otherwise=rates)

@@ -48,9 +48,10 @@ def for_some(wanted: Any, fn: Callable[..., Any], *rows: Any, otherwise: Any) ->
     NumPy computes only those. JAX computes all or none, so `fn` must have a finite gradient in any row.
     """
     if namespace(wanted, rows, otherwise) is np:
-        result = np.array(otherwise)
-        if wanted.any():
-            result[wanted] = fn(*jax.tree.map(lambda x: x[wanted], rows))
+        if not wanted.any():
+            return otherwise
+        result = np.array(otherwise, order="C")
+        result[wanted] = fn(*jax.tree.map(lambda x: x[wanted], rows))
         return result
 
     def of_all() -> Array:

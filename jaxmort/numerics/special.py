@@ -51,7 +51,7 @@ def decay(h: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Arra
         h = jnp.clip(h, -80, 80)
         return jnp.exp(-h), -jnp.expm1(-h)
     power, r = _halvings(h)
-    terms, x = [float(c) for c in _ECONOMISED], r
+    terms, x = _ECONOMISED.tolist(), r
     while len(terms) > 1:  # Estrin's scheme, whose products do not wait for each other.
         pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
         terms, x = pairs + terms[2 * len(pairs) :], x * x

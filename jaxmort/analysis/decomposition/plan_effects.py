@@ -19,7 +19,7 @@ Tables = Float[np.ndarray, "step 4 age"]
 Positions = Int[np.ndarray, " group"]
 
 _STEPS_IN_A_BLOCK = 16  # With two sexes, one block of the kernel.
-_CHUNK_BYTES = 2**21  # A call costs as much as its padding, and less than a block.
+_CHUNK_BYTES = 2**21  # A call pays for its padding, so it holds few rows.
 _MOST_CELLS = 2**23
 
 

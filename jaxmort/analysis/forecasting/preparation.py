@@ -190,7 +190,7 @@ def _kannisto(data: Mortality, wanted: Bool[Any, "population sex year"]) -> Cell
     As in the life tables, none falls with age, or the last survivors of a small population would live on.
     """
     xp, first = namespace(data.rates), int(np.searchsorted(data.ages, old_age.FIRST_AGE))
-    widths, none = data.widths[first:], xp.zeros_like(data.rates)
+    widths, none = data.widths[first:], xp.broadcast_to(xp.zeros((), data.rates.dtype), data.rates.shape)
     if (is_closed := np.isfinite(widths)).sum() < 2:
         return none
     x = data.ages[first:] + np.where(is_closed, widths, widths[-2]) / 2
