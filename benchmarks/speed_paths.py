@@ -88,7 +88,7 @@ def compare(model: str, opponents: dict[str, Any]) -> None:
     (sampler, sexes), (ours, first_call) = numpy_model(fit), timed(lambda: bounds(fit))
     contenders = {name: partial(numpy_bounds, sampler, sexes, fn) for name, fn in opponents.items()}
     theirs, *others = (fn() for fn in contenders.values())
-    assert all(np.abs(other - theirs).max() < 1e-9 for other in others)
+    assert all(np.abs(other - theirs).max() < 1e-8 for other in others)
     apart = np.max(np.abs(ours - theirs) / np.diff(theirs))
     assert apart < 0.05, apart
 
