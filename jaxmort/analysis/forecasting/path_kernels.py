@@ -101,7 +101,7 @@ def of_row(measure: AnyMeasure, paths: int, span: int, row: Row) -> Float[Array,
 
     if tables is not None:
         values = jax.vmap(Lookup.__call__)(tables, wanted(draws.indices))
-    elif (part := _sole_factors(sampler, measure)) and _is_linear(part) and not on_gpu():
+    elif part := linear_factors(sampler, measure):
         values = _age_by_age(part, cast(Measure, measure), wanted(draws.indices))
     else:
         values = jnp.moveaxis(each(direct, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), draws)), 0, -1)
@@ -136,15 +136,18 @@ def _age_by_age(
 
 def _sole_factors(sampler: Sampler, measure: AnyMeasure) -> Factors | None:
     """The model's one part, if the measure is a period's life expectancy and its indices alone decide it."""
-    part, *others = sampler.parts
-    if others or type(sampler) is not Sampler or not isinstance(part, Factors) or part.noise is not None:
+    part = sampler.parts[0] if len(sampler.parts) == 1 else None
+    if type(sampler) is not Sampler or not isinstance(part, Factors) or part.noise is not None:
         return None
     is_period = isinstance(measure, Measure) and measure.start is not None and not measure.cohort
     return part if is_period and cast(Measure, measure).method == "constant" else None
 
 
-def _is_linear(part: Factors) -> bool:
-    return type(part).link is Factors.link and type(part).projected is Factors.projected
+def linear_factors(sampler: Sampler, measure: AnyMeasure) -> Factors | None:
+    """The model's one part, if its paths can take their life tables age by age, which suits a CPU."""
+    if (part := _sole_factors(sampler, measure)) is None or on_gpu():
+        return None
+    return part if type(part).link is Factors.link and type(part).projected is Factors.projected else None
 
 
 def _tables(sampler: Sampler, measure: AnyMeasure) -> Lookup | None:

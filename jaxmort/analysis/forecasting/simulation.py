@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxmort.analysis.forecasting.estimation import rows_of
 from jaxmort.analysis.forecasting.measure import AnyMeasure, Measure, PortfolioValue
-from jaxmort.analysis.forecasting.path_kernels import Common, Row, of_row, of_window
+from jaxmort.analysis.forecasting.path_kernels import Common, Row, linear_factors, of_row, of_window
 from jaxmort.checks import interval_ends
 from jaxmort.models.e0_protocol import Prediction, Settings
 from jaxmort.models.paths import stream_of
@@ -94,7 +94,8 @@ class Simulation:
         # An ensemble makes a row large, and a chunk of less than a block would be mostly padding.
         size = max(CHUNK_BYTES, 8 * sum(x[0].nbytes for x in jax.tree.leaves(common)))
         rows = count or self._each * len(self._streams)
-        if isinstance(self.measure, PortfolioValue):  # One row fills the vector lanes, and the cache.
+        # For these, one row fills the vector lanes, and the cache.
+        if isinstance(self.measure, PortfolioValue) or linear_factors(common.sampler, self.measure):
             return Program(partial(_each_row, fn), example, rows, lanes=Lanes(1), chunk_bytes=size)
         return Program(fn, example, rows, chunk_bytes=size)
 
