@@ -36,15 +36,22 @@ def namespace(*arrays: Any) -> Any:
     return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(arrays)) else np
 
 
+def unless(rare: Any, then: Any, usual: Any) -> Any:
+    """`where`, with the shape and dtype of `usual`. If NumPy finds nothing `rare`, it makes no copy."""
+    xp = namespace(rare, then, usual)
+    return usual if xp is np and not rare.any() else xp.where(rare, then, usual)
+
+
 def for_some(wanted: Any, fn: Callable[..., Any], *rows: Any, otherwise: Any) -> Any:
     """`fn` of the `wanted` rows, which it gets on one first axis, and `otherwise` in the rest.
 
     NumPy computes only those. JAX computes all or none, so `fn` must have a finite gradient in any row.
     """
     if namespace(wanted, rows, otherwise) is np:
-        result = np.array(otherwise)
-        if wanted.any():
-            result[wanted] = fn(*jax.tree.map(lambda x: x[wanted], rows))
+        if not wanted.any():
+            return otherwise
+        result = np.array(otherwise, order="C")
+        result[wanted] = fn(*jax.tree.map(lambda x: x[wanted], rows))
         return result
 
     def of_all() -> Array:

@@ -3,7 +3,6 @@
 `prepare` and `whole_windows` take NumPy's arrays, and then compile next to nothing, or traced ones.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +19,7 @@ from jaxmort.laws.parametric import Kannisto
 from jaxmort.messages import runs
 from jaxmort.models import stand_ins
 from jaxmort.models.window import Grid, Window
-from jaxmort.numerics.arrays import for_some, namespace
+from jaxmort.numerics.arrays import for_some, namespace, unless
 from jaxmort.numerics.status import Status
 from jaxmort.runtime.program import map_items
 
@@ -57,26 +56,26 @@ def prepare(data: Mortality, smooth_from: int | str | None = "auto") -> Prepared
     elif smooth_from is not None:
         smooth_from = whole_number("smooth_from, an age,", smooth_from, old_age.FIRST_AGE)
     xp, present = namespace(data.rates), data.present[:, None, :, None]
-    lacking, missing = ~(data.rates > 0) & present, _missing(data)
+    lacking, missing, unknown = ~(data.rates > 0) & present, _missing(data), xp.isnan(data.rates)
     smoothed = data.ages >= (smooth_from or np.inf)
     elderly = data.ages >= old_age.FIRST_AGE
     old = (smoothed | missing) & elderly & present
     curves = _kannisto(data, old.any(axis=-1))
     old &= curves > 0
     # Where the old are too few for a curve, their missing rates are taken to be those of nobody.
-    missing &= ~(elderly & (elderly & ~xp.isnan(data.rates)).any(axis=-1, keepdims=True))
+    missing &= ~(elderly & (elderly & ~unknown).any(axis=-1, keepdims=True))
 
     def positive(rates: Cells, exposures: Cells | None) -> Cells:
-        exposures = None if exposures is None else xp.nan_to_num(exposures)
+        exposures = None if exposures is None else unless(xp.isnan(exposures), 0, exposures)
         return stand_ins.positive_rates(rates, exposures, grid_of(data), data.years)
 
-    rates, rows = xp.where(old, np.nan, data.rates), (lacking & ~old & ~missing).any(axis=(2, 3))
+    rates, rows = unless(old, np.nan, data.rates), (lacking & ~old & ~missing).any(axis=(2, 3))
     rates = for_some(rows, positive, rates, data.exposures, otherwise=rates)
-    rates = xp.where(old, curves, xp.where(missing | ~present, np.nan, rates))
+    rates = unless(old, curves, unless(missing | ~present, np.nan, rates))
     prepared = Prepared(data, xp.log(rates), None, None, (old | lacking) & ~xp.isnan(rates), old)
     if data.deaths is None or data.exposures is None:
         return prepared
-    deaths, exposures = (xp.where(xp.isnan(data.rates), 0, cells) for cells in (data.deaths, data.exposures))
+    deaths, exposures = (unless(unknown, 0, cells) for cells in (data.deaths, data.exposures))
     if smoothed.any():
         exposures = xp.where(old & smoothed & (deaths > 0), xp.maximum(exposures, 1), exposures)
         deaths = xp.where(old & smoothed, curves * exposures, deaths)
@@ -99,22 +98,24 @@ def windows(
     length = max(length or 0, int((last - first).max()) // data.period + 1)
     years = window_years(last, -(-length // PADDED_TO) * PADDED_TO, data.period)
     position = np.searchsorted(data.years, years).clip(max=len(data.years) - 1)
-    rows = populations[:, None]
-    present = (data.years[position] == years) & (years >= first[:, None]) & data.present[rows, position]
+    present = (data.years[position] == years) & (years >= first[:, None])
+    present &= data.present[populations[:, None], position]
 
-    def cut(cells: Cells) -> Float[np.ndarray, "item sex year age"]:
-        return np.where(present[:, None, :, None], cells[rows, :, position].swapaxes(1, 2).copy(), 0)
+    def cut(cells: Any) -> Any:
+        cells = in_years(cells, populations, position)
+        cells.swapaxes(1, 2)[~present] = 0
+        return cells
 
-    log_rates, deaths, exposures = jax.tree.map(
-        cut, (prepared.log_rates, prepared.deaths, prepared.exposures)
-    )
-    empty = np.any(~(data.rates > 0)[rows, :, position] & present[..., None, None], (1, 2))
-    return _finished(
-        data,
-        (populations, position[:, -1]),
-        Window(log_rates, deaths, exposures, present, grid_of(data)),
-        empty,
-    )
+    cells = jax.tree.map(cut, (prepared.log_rates, prepared.deaths, prepared.exposures))
+    empty = cut(~(data.rates > 0)).any(axis=(1, 2))
+    return _finished(data, (populations, position[:, -1]), cells, present, empty)
+
+
+def in_years(cells: Any, populations: Int[np.ndarray, " item"], years: Int[np.ndarray, "item year"]) -> Any:
+    """A copy of the cells at these positions, with the axes (item, sex, year, age)."""
+    _, sexes, length, ages = cells.shape
+    series = populations[:, None] * sexes + np.arange(sexes)
+    return cells.reshape(-1, ages).take(series[..., None] * length + years[:, None], axis=0)
 
 
 def whole_windows(prepared: Prepared) -> tuple[Window, Int[Any, " population"]]:
@@ -125,36 +126,43 @@ def whole_windows(prepared: Prepared) -> tuple[Window, Int[Any, " population"]]:
         xp.where(present, prepared.log_rates, 0),
         (~(data.rates > 0) & present).any(axis=(1, 2)),
     )
-    window = Window(log_rates, prepared.deaths, prepared.exposures, data.present, grid_of(data))  # type: ignore[arg-type]
-    return _finished(data, (np.arange(count), np.full(count, len(data.years) - 1)), window, empty)
+    jump_offs = np.arange(count), np.full(count, len(data.years) - 1)
+    return _finished(data, jump_offs, (log_rates, prepared.deaths, prepared.exposures), data.present, empty)
 
 
 def _finished(
-    data: Mortality, jump_offs: tuple[Any, Any], window: Window, empty: Bool[Any, "item age"]
+    data: Mortality,
+    jump_offs: tuple[Any, Any],
+    arrays: tuple[Any, ...],
+    present: Any,
+    empty: Bool[Any, "item age"],
 ) -> tuple[Window, Int[Any, " item"]]:
     """A window that lacks its jump-off, or has a cell with no stand-in, is NO_DATA.
 
     If a window has an `empty` cell, its jump-off is scaled to the life table's life expectancy, which
     stand-ins and smoothing move when deaths are few. `jump_offs` are positions of a population and a year.
     """
-    xp = namespace(window.log_rates)
-    missing = xp.isnan(window.log_rates)
-    status = xp.where(missing.any(axis=(1, 2, 3)) | ~window.present[:, -1], Status.NO_DATA, Status.OK)
+    (log_rates, deaths, exposures), grid = arrays, grid_of(data)
+    xp = namespace(log_rates)
+    missing = xp.isnan(log_rates)
+    status = xp.where(missing.any(axis=(1, 2, 3)) | ~present[:, -1], Status.NO_DATA, Status.OK)
 
     def scaled(log_rates: Float[Any, "item sex age"], cells: dict[str, Any]) -> Float[Any, "item sex age"]:
         year = Unchecked(**(vars(data) | cells))
         observed = closed(year, year.rates)[0][:, :, 0]
-        return log_rates + stand_ins.to_expectancies(xp.exp(log_rates), observed, window.grid)
+        return log_rates + stand_ins.to_expectancies(xp.exp(log_rates), observed, grid)
 
-    log_rates = xp.where(missing, 0, window.log_rates)
+    log_rates = unless(missing, 0, log_rates)
     cells = {name: getattr(data, name) for name in ("rates", "deaths", "exposures")}
     cells = jax.tree.map(lambda x: x[jump_offs[0], :, jump_offs[1], None], cells)
     last = log_rates[:, :, -1]
     last = for_some(empty.any(axis=1) & (status == Status.OK), scaled, last, cells, otherwise=last)
-    log_rates = xp.concatenate([log_rates[:, :, :-1], last[:, :, None]], axis=2)
-    return replace(
-        window, log_rates=log_rates, sparse=(empty & (data.ages < stand_ins.BANDS[0])).any(axis=1)
-    ), status
+    if xp is np:
+        log_rates[:, :, -1] = last  # Both callers hand over a copy.
+    else:
+        log_rates = log_rates.at[:, :, -1].set(last)
+    sparse = (empty & (data.ages < stand_ins.BANDS[0])).any(axis=1)
+    return Window(log_rates, deaths, exposures, present, grid, sparse=sparse), status
 
 
 def grid_of(data: Mortality) -> Grid:
@@ -173,7 +181,7 @@ def _missing(data: Mortality) -> Bool[np.ndarray, "population sex year age"]:
     if data.deaths is None or data.exposures is None:
         return xp.isnan(data.rates)
     nobody = (data.exposures == 0) & ~(data.deaths > 0) & ~(data.rates > 0)
-    return xp.where(nobody, ~(data.exposures > 0).any(axis=-1, keepdims=True), xp.isnan(data.rates))
+    return unless(nobody, ~(data.exposures > 0).any(axis=-1, keepdims=True), xp.isnan(data.rates))
 
 
 def _kannisto(data: Mortality, wanted: Bool[Any, "population sex year"]) -> Cells:
@@ -182,7 +190,7 @@ def _kannisto(data: Mortality, wanted: Bool[Any, "population sex year"]) -> Cell
     As in the life tables, none falls with age, or the last survivors of a small population would live on.
     """
     xp, first = namespace(data.rates), int(np.searchsorted(data.ages, old_age.FIRST_AGE))
-    widths, none = data.widths[first:], xp.zeros_like(data.rates)
+    widths, none = data.widths[first:], xp.broadcast_to(xp.zeros((), data.rates.dtype), data.rates.shape)
     if (is_closed := np.isfinite(widths)).sum() < 2:
         return none
     x = data.ages[first:] + np.where(is_closed, widths, widths[-2]) / 2
