@@ -107,7 +107,9 @@ def test_on_known_arrays_it_is_the_labelled_fit(abridged, fitted, by_hand):
     np.testing.assert_allclose(fit.rates.ravel(), fitted.residuals()["fitted"], rtol=1e-12)
     for name, expected in zip("abk", by_hand, strict=True):
         np.testing.assert_allclose(fit.parameters[name][0], expected, atol=1e-10)
-    np.testing.assert_allclose(fit.surface(10).log_rates[0], fitted.surface(10).log_rates, rtol=1e-12)
+    np.testing.assert_allclose(
+        np.exp(fit.surface(10).log_rates[0] - fitted.surface(10).log_rates), 1, rtol=1e-12
+    )
     assert f"status=[ok],\n  loglik=[[{fitted.summary()['loglik'][0]:.6g}, " in repr(fit)
     male = jm.fit_counts("lee-carter", abridged.deaths[0, 1], abridged.exposures[0, 1], ages=abridged.ages)
     np.testing.assert_allclose(male.forecast(10), fit.forecast(10)[0, 1], rtol=1e-12)
