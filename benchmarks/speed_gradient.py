@@ -1,10 +1,14 @@
-"""What an annuity's gradient in all 2 x 50 x 100 death counts costs, as a multiple of the annuity itself."""
+"""What an annuity's gradient in all 2 x 50 x 100 death counts costs, as a multiple of the annuity itself.
+
+The counts are synthetic: Poisson deaths at the rates of the USA, among 500,000 births a year of each sex.
+"""
 
 import argparse
 from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 from timing import print_machine, print_ratios, race, timed
 
 import jaxmort as jm
@@ -18,8 +22,9 @@ def main() -> None:
     parser.add_argument("--models", type=values.names, default=MODELS)
     parser.add_argument("--zeros", action="store_true", help="empty some cells, so that stand-ins are needed")
     arguments = parser.parse_args()
-    data = jm.load_sample("usa").both_sexes().select(years=range(1970, 2020)).regroup(open_age=99)
-    deaths, exposure = (jax.numpy.asarray(cells[0]) for cells in data.counts("The benchmark"))
+    data = jm.load_sample("usa").both_sexes().select(years=range(1970, 2020), ages=range(100))
+    exposure = 5e5 * np.exp(-np.cumsum(data.rates[0], axis=-1))
+    deaths = jax.numpy.asarray(np.random.default_rng(0).poisson(exposure * data.rates[0]), float)
     deaths = deaths.at[:, ::7, 9].set(0) if arguments.zeros else deaths
 
     def cost(model: str, deaths: Any) -> jax.Array:
