@@ -69,6 +69,30 @@ def deviances(data: jm.Mortality, log_rates: np.ndarray) -> np.ndarray:
     return 2 * np.sum(xlogy(deaths, deaths) - xlogy(deaths, expected) - deaths + expected, axis=(2, 3))
 
 
+def numpy_fit(deaths: np.ndarray, exposures: np.ndarray) -> np.ndarray:
+    """One series' log rates by jaxmort's own start, steps and tolerance, with no checks, drifts or labels."""
+    observed, expected = deaths.sum(axis=0), np.empty_like(deaths)
+    a, b = np.log(observed / exposures.sum(axis=0)), np.ones(len(observed))
+    k, largest = np.log(deaths.sum(axis=1) / (exposures @ np.exp(a))), np.inf
+
+    def update() -> None:
+        np.matmul(np.stack([np.ones_like(k), k], axis=1), np.stack([a, b]), out=expected)
+        np.multiply(np.exp(expected, out=expected), exposures, out=expected)
+
+    while largest > 1.5e-8:
+        update()
+        total, first, second = np.stack([np.ones_like(k), k, k * k]) @ expected
+        db = (k @ deaths - first / total * observed) / (second - first**2 / total)
+        da = (observed - total - first * db) / total
+        by_age = np.maximum(np.abs(da + db * k.max()), np.abs(da + db * k.min()))
+        a, b = a + da / np.maximum(by_age, 1), b + db / np.maximum(by_age, 1)
+        update()
+        dk = (deaths @ b - expected @ b) / (expected @ (b * b))
+        by_year = np.abs(dk) * np.abs(b).max()
+        k, largest = k + dk / np.maximum(by_year, 1), max(by_age.max(), by_year.max())
+    return a + k[:, None] * b
+
+
 def main(data: jm.Mortality, python: str, folder: Path) -> None:
     model, count = PoissonLeeCarter(), len(data.populations)
     batch, _ = windows(prepare(data), np.arange(count), np.full(count, YEARS[0]), np.full(count, YEARS[-1]))
@@ -78,6 +102,9 @@ def main(data: jm.Mortality, python: str, folder: Path) -> None:
         "jaxmort, the whole of jm.fit; all cores": lambda: jm.fit(data, model).estimate,
     }
     (terms, cold), (estimate, cold_labelled) = (timed(fn) for fn in ours.values())
+    series = [x.reshape(-1, len(YEARS), len(AGES)) for x in data.counts("The benchmark")]
+    ours["NumPy, the same steps alone; 1 core"] = lambda: list(map(numpy_fit, *series))
+    by_numpy = np.reshape(list(map(numpy_fit, *series)), data.rates.shape)
 
     cells = (x.reshape(-1, len(YEARS), len(AGES)).swapaxes(1, 2).copy() for x in data.counts("The benchmark"))
     np.savez(
@@ -98,6 +125,7 @@ def main(data: jm.Mortality, python: str, folder: Path) -> None:
     theirs = deviances(data, np.load(folder / "out.npy").swapaxes(1, 2).reshape(data.rates.shape))
     fitted = [jax.vmap(lambda part: part.fitted())(one.parts[0]) for one in (terms, estimate)]
     excess = np.array([deviances(data, np.asarray(x)[:, :, -len(YEARS) :]) / theirs - 1 for x in fitted])
+    np.testing.assert_allclose(deviances(data, by_numpy), theirs, rtol=1e-8)
     print_ratios(f"{2 * count} fits of {len(AGES)} ages and {len(YEARS)} years, warm", best)
     for (name, warm), first in zip(best.items(), (cold, cold_labelled), strict=False):
         ratios = best["pystmomo"] / warm, best["pystmomo"] / first
