@@ -209,14 +209,15 @@ def _arfima(case: Case) -> dict[str, Any]:
     return _fields(jm.arfima(_wiggles(case)), "loglik")
 
 
-def _window(case: Case) -> Window:
-    """32 years of ages 20 to 99, with trends that differ by age and sex."""
-    x, years, male = _ages()[20:100], jnp.arange(32.0)[:, None], jnp.arange(2.0)[:, None, None]
+def _window(case: Case, first: int = 20) -> Window:
+    """32 years of the ages from `first` to 99, with trends that differ by age and sex. From 0, 99 is open."""
+    x, years, male = _ages()[first:100], jnp.arange(32.0)[:, None], jnp.arange(2.0)[:, None, None]
     trend = (years + _wiggles(case)[:, None]) * (0.03 - x / 5000)
     excess = male * (0.6 + 0.05 * jnp.sin(years / 3 + case) * (1 + jnp.cos(x / 20)))
-    log_rates = jnp.log(_rates(case)[20:100]) - trend + excess + 0.01 * jnp.sin(x * years % 13 + male)
+    log_rates = jnp.log(_rates(case)[first:100]) - trend + excess + 0.01 * jnp.sin(x * years % 13 + male)
     exposures = jnp.full_like(log_rates, 1e6)
-    grid = Grid(("female", "male"), tuple(range(20, 100)), (1.0,) * 80, 1)
+    widths = (1.0,) * (99 - first) + (1.0 if first else float("inf"),)
+    grid = Grid(("female", "male"), tuple(range(first, 100)), widths, 1)
     return Window(log_rates, exposures * jnp.exp(log_rates), exposures, jnp.ones(32, bool), grid)
 
 
@@ -233,6 +234,13 @@ def _simulate(case: Case) -> dict[str, Any]:
     model = jm.model("lee-carter")
     estimate = jax.tree.map(lambda x: x[0], model.fit(jax.tree.map(lambda x: x[None], _window(case))))
     return {"e20": jm.life_expectancy(jnp.exp(model.simulate(estimate, jax.random.key(0), 10)))}
+
+
+@_kernel(16)
+def _anchored_trend(case: Case) -> dict[str, Any]:
+    model = jm.model("anchored-trend")
+    estimate = jax.tree.map(lambda x: x[0], model.fit(jax.tree.map(lambda x: x[None], _window(case / 2, 0))))
+    return {"log_rates": model.forecast(estimate, 10)}
 
 
 @_kernel(256)

@@ -71,7 +71,7 @@ def bound_remarks(
     """Sentences on the parts' indices whose process ends on a bound. `k1`, `k2` ... share one, as `k`."""
     remarks: dict[str, Any] = {}
     for of_part, process in zip(labels, processes, strict=True):
-        columns = [j for j, label in enumerate(of_part) if label.process not in ("drift", "walk")]
+        columns = [j for j, label in enumerate(of_part) if label.process not in ("drift", "walk", "own")]
         for text, found in on_bounds(process).items() if columns else ():
             for j in columns:
                 sentence = f"the time series of an index {of_part[j].name.rstrip(digits)} {text}"

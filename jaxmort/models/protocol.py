@@ -43,13 +43,17 @@ class Estimate(eqx.Module):
 
 
 class Needs(NamedTuple):
-    """What a model asks of the data. It is checked before anything is fitted."""
+    """What a model asks of the data. It is checked before anything is fitted.
+
+    A model `by_sex` has constants for the sexes: it takes one alone, or females and males, and no other groups.
+    """
 
     counts: bool = False
     both_sexes: bool = False
     benchmark: bool = False
     periods: int = 3
     sampling: bool = False
+    by_sex: bool = False
 
 
 class Model(eqx.Module):
@@ -75,7 +79,9 @@ class Model(eqx.Module):
     def estimate(self, terms: Terms, each: Each = jax.lax.map) -> Estimate:
         """A batch of terms, with the time series of their indices."""
         parts, parameters, status, remarks = terms
-        processes = tuple(fit_processes(part.indices, part.labels, each) for part in parts)
+        processes = tuple(
+            part.own_process() or fit_processes(part.indices, part.labels, each) for part in parts
+        )
         xp = namespace(status)  # NumPy's, if `each` gives its arrays: JAX would compile each shape.
         for process in processes:
             status = xp.where(status != 0, status, process.status.max(axis=1))

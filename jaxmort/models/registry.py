@@ -11,6 +11,7 @@ from jaxmort.messages import InputError, listing, unknown
 # Each name's class in this package, and the options that the name fixes.
 PRESETS: dict[str, tuple[str, dict[str, Any]]] = {
     "naive": ("factor.naive:Naive", {}),
+    "anchored-trend": ("anchored.model:AnchoredTrend", {}),
     "gompertz": ("factor.dynamic_gompertz:DynamicGompertz", {}),
     "lee-carter": ("factor.lee_carter:LeeCarter", {}),
     "lee-carter-poisson": ("factor.lee_carter_poisson:PoissonLeeCarter", {}),

@@ -91,6 +91,14 @@ class Part(eqx.Module):
         """If its parameters are uncertain, draws of the part and of its processes, on a first axis."""
         return None
 
+    def own_process(self) -> "Process | None":
+        """The process of its indices, if the model made that itself. Their labels then say `own`."""
+        return None
+
+    def expectancies(self, future: Float[Array, "index *step"]) -> Float[Array, "sex *step"] | None:
+        """Life expectancy at the first age under `projected`, if the indices give it without the rates."""
+        return None
+
     def named(self, sexes: tuple[str, ...]) -> list[Term]:
         """The terms to show in a table. It is called on NumPy arrays."""
         return [Term(i.name, i.sex, "year", k) for i, k in zip(self.labels, self.indices, strict=True)]

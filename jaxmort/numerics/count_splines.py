@@ -48,8 +48,8 @@ def smooth_log_rates(
     dtype, knots = deaths.dtype, knots_for(x)
     design = b_splines(knots)(np.array(x))
     size = design.shape[1]
-    products = jnp.asarray(_bands(np.einsum("pi,pj->ijp", design, design)), dtype)
-    roughness = jnp.asarray(_bands(roughness_matrix(knots)), dtype)[..., None]
+    products = jnp.asarray(bands_of(np.einsum("pi,pj->ijp", design, design)), dtype)
+    roughness = jnp.asarray(bands_of(roughness_matrix(knots)), dtype)[..., None]
     basis = jnp.asarray(design, dtype)
     # The slope's coefficient between B-splines j and j + 1 ends at knot j + 1.
     bound = (np.array([*knots[1:], *[knots[-1]] * 2]) > rising_from)[:, None]
@@ -73,7 +73,7 @@ def smooth_log_rates(
         ties = jnp.where(falling, stiffness * (matrix[1:, 0] + matrix[:-1, 0]), 0)
         after, before = jnp.pad(ties, ((0, 1), (0, 0))), jnp.pad(ties, ((1, 0), (0, 0)))
         matrix += jnp.stack([after + before, -after, 0 * after, 0 * after], axis=1)
-        coefficients = _solve(matrix, moment)
+        coefficients = banded_solve(matrix, moment)
         falling = (jnp.diff(coefficients, axis=0) < 0) & bound & (number >= _CHOOSING_STEPS - 1)
         # From far below its root, Newton's step for an exponential overshoots.
         return (jnp.minimum(basis @ coefficients + level, fitted + 3), penalty, falling), None
@@ -83,7 +83,8 @@ def smooth_log_rates(
     return lax.scan(step, state, jnp.arange(_STEPS))[0][0]
 
 
-def _bands(matrix: Float[np.ndarray, "basis basis ..."]) -> Float[np.ndarray, "basis 4 ..."]:
+def bands_of(matrix: Float[np.ndarray, "basis basis ..."]) -> Float[np.ndarray, "basis 4 ..."]:
+    """The `Bands` of a symmetric matrix."""
     padded = np.concatenate([matrix, np.zeros_like(matrix[:, :3])], axis=1)
     return np.stack([padded[j, j : j + 4] for j in range(len(matrix))])
 
@@ -121,7 +122,9 @@ def _eliminate(owed: tuple[Array, ...], bands: list[Array], right: Array) -> tup
     return (*matrix, r1 + e1 * value, r2 + e2 * value, e3 * value), pivot, (l1, l2, l3), value
 
 
-def _solve(matrix: Bands, right: Float[Array, "basis curve"]) -> Float[Array, "basis curve"]:
+def banded_solve(matrix: Bands, right: Float[Array, "basis curve"]) -> Float[Array, "basis curve"]:
+    """Each curve's solution of its positive definite system."""
+
     def down(owed: Any, given: tuple[Array, Array]) -> tuple[Any, tuple]:
         owed, _, factors, value = _eliminate(owed, list(given[0]), given[1])
         return owed, (factors, value)

@@ -88,17 +88,17 @@ def period_data(data: Any) -> Mortality:
 def sexes_for(model: Model | ExpectancyModel, data: Mortality) -> Mortality:
     """The sexes that the model is fitted to, or an error if the data lack something that it needs."""
     name = registry.name_of(model)
-    if not isinstance(model, Model) or hasattr(model, "prior"):
+    if not isinstance(model, Model) or hasattr(model, "prior") or model.needs().by_sex:
         data.by_sex(f"The model {name}")  # Its constants or its age pattern are those of the sexes.
     if isinstance(model, Model):
         if model.needs().counts:
             data.counts(f"The model {name}")
-        if not model.needs().both_sexes:
+        if not (model.needs().both_sexes or (model.needs().by_sex and len(data.sexes) > 1)):
             return data
     if "total" in data.sexes and len(data.sexes) > 1:
         note(f"The model {name} is for females and males, so their total is left out.")
         data = data.select(sexes=[sex for sex in SEXES[:2] if sex in data.sexes])
-    return data.both_sides() if isinstance(model, Model) else data
+    return data.both_sides() if isinstance(model, Model) and model.needs().both_sexes else data
 
 
 class Source:

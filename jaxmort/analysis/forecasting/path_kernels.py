@@ -101,6 +101,8 @@ def of_row(measure: AnyMeasure, paths: int, span: int, row: Row) -> Float[Array,
 
     if tables is not None:
         values = jax.vmap(Lookup.__call__)(tables, wanted(draws.indices))
+    elif (known := _of_indices(sampler, measure, draws.indices)) is not None:
+        values = wanted(known)
     elif part := linear_factors(sampler, measure):
         values = _age_by_age(part, cast(Measure, measure), wanted(draws.indices))
     else:
@@ -132,6 +134,14 @@ def _age_by_age(
     groups = jnp.asarray(widths, last.dtype), jnp.roll(terms, 1, axis=0)
     expectancy = jax.lax.scan(younger, (jnp.zeros_like(last), last), groups, reverse=True)[0][0]
     return expectancy.reshape(-1, *indices.shape[1:])
+
+
+def _of_indices(
+    sampler: Sampler, measure: AnyMeasure, indices: Float[Array, "index step path"]
+) -> Array | None:
+    """The measure without any rates, under a model whose indices are that life expectancy."""
+    is_first = isinstance(measure, Measure) and measure == Measure(measure.grid, 0)
+    return sampler.parts[0].expectancies(indices) if is_first and len(sampler.parts) == 1 else None
 
 
 def _sole_factors(sampler: Sampler, measure: AnyMeasure) -> Factors | None:
