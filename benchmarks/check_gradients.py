@@ -18,7 +18,7 @@ from jaxmort.cli import values
 from jaxmort.models import registry
 
 MODELS = [
-    *(name for name in registry.PRESETS if name != "un" and not name.endswith("bayes")),
+    *(name for name in registry.PRESETS if name not in ("un", "line") and not name.endswith("bayes")),
     "sex-ratio:lee-carter",
     "apc-skew:lee-carter",
 ]

@@ -23,7 +23,7 @@ from jaxmort.cli import values
 from jaxmort.models import registry
 
 MODELS = [
-    *(name for name in registry.PRESETS if name != "un" and "bayes" not in name),
+    *(name for name in registry.PRESETS if name not in ("un", "line") and "bayes" not in name),
     "sex-ratio:lee-carter",
 ]
 WITHOUT_MCMC = {"mfdm": {"draws": 0}}

@@ -15,6 +15,7 @@ from .analysis.decomposition.narrowing import smoothed_gaps as smoothed_gaps
 from .analysis.forecasting.apc import apc as apc
 from .analysis.forecasting.apc_fit import ApcFit as ApcFit
 from .analysis.forecasting.backtest import backtest as backtest
+from .analysis.forecasting.comparison import compare as compare
 from .analysis.forecasting.correlation import sex_correlations as sex_correlations
 from .analysis.forecasting.counts import fit_counts as fit_counts
 from .analysis.forecasting.fit import Fit as Fit

@@ -18,6 +18,7 @@ _SETTLED_BY_A_FIT = (
     "option",
     "smooth_from",
     "benchmark",
+    "leave_out",
     "sexes",
     "between",
     "years",
@@ -31,6 +32,7 @@ def add_models(parser: argparse.ArgumentParser, *, several: bool = False) -> Non
     """`--model` or `--models`, and the options of a fit."""
     names = textwrap.fill(", ".join(registry.NAMES), 76, break_on_hyphens=False)
     names += "\nPRIOR is the model that forecasts the first sex, as in sex-ratio:lee-carter."
+    names += "\nanchored-trend has done best in back-tests where mortality is low."
     group = parser.add_argument_group("the models" if several else "the model", names)
     if several:
         group.add_argument(
@@ -56,6 +58,13 @@ def add_models(parser: argparse.ArgumentParser, *, several: bool = False) -> Non
         metavar="DATA",
         help="the group that a country-coherent model follows (default: the selected populations)",
     )
+    group.add_argument(
+        "--leave-out",
+        action="extend",
+        type=values.whole_numbers,
+        metavar="Y:Y",
+        help="years not to fit, such as 2020:2022",
+    )
 
 
 def add_forecasting(parser: argparse.ArgumentParser, *, horizon: int, paths: int) -> None:
@@ -71,6 +80,7 @@ def add_forecasting(parser: argparse.ArgumentParser, *, horizon: int, paths: int
         metavar="PERCENT",
         help="the intervals' coverage (default: 80)",
     )
+    add("--calibrate", action="store_true", help="scale them by the model's errors at earlier jump-offs")
     options.add_age(parser)
     options.add_method(parser)
 
@@ -117,7 +127,7 @@ def fitting(args: argparse.Namespace) -> dict[str, Any]:
             benchmark = benchmark.select(years=args.years)
         benchmark = benchmark.regroup(period=args.period)
     smooth_from = {None: "auto", "none": None}.get(args.smooth_from, args.smooth_from)
-    return {"smooth_from": smooth_from, "benchmark": benchmark}
+    return {"smooth_from": smooth_from, "benchmark": benchmark, "leave_out": args.leave_out}
 
 
 def models(names: list[str], args: argparse.Namespace) -> list[Any]:

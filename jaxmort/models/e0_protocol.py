@@ -7,6 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
+WIDE = 95
+"""The level of the wider interval that every back-test scores too."""
+
 
 class Settings(NamedTuple):
     """How to forecast: the number of periods, and the options of `Fit.forecast`."""
@@ -34,19 +37,25 @@ class History(NamedTuple):
 class Prediction(NamedTuple):
     """Forecasts of life expectancy from the jump-off (step 0) on. The bounds are NaN without paths.
 
-    The series are the sexes and then, if there are females and males, the gap between them.
+    The series are the sexes and then, if there are females and males, the gap between them. `wide` holds the
+    lower and upper bounds at the level `WIDE`, if those were asked for and can be had.
     """
 
     central: Float[np.ndarray, "item series step"]
     lower: Float[np.ndarray, "item series step"]
     upper: Float[np.ndarray, "item series step"]
     status: Int[np.ndarray, " item"]
+    wide: Float[np.ndarray, "item 2 series step"] | None = None
 
 
 class ExpectancyModel(eqx.Module):
-    """A model that is fitted to the life expectancies of all populations at once."""
+    """A model that is fitted to the life expectancies of all populations at once.
+
+    Unless it is `by_sex`, it serves any two groups too.
+    """
 
     name: ClassVar[str]
+    by_sex: ClassVar[bool] = True
 
     @abc.abstractmethod
     def predict(self, history: History, settings: Settings) -> Prediction:

@@ -12,6 +12,7 @@ from jaxmort.messages import InputError, listing, unknown
 PRESETS: dict[str, tuple[str, dict[str, Any]]] = {
     "naive": ("factor.naive:Naive", {}),
     "anchored-trend": ("anchored.model:AnchoredTrend", {}),
+    "line": ("line:Line", {}),
     "gompertz": ("factor.dynamic_gompertz:DynamicGompertz", {}),
     "lee-carter": ("factor.lee_carter:LeeCarter", {}),
     "lee-carter-poisson": ("factor.lee_carter_poisson:PoissonLeeCarter", {}),

@@ -89,9 +89,20 @@ def test_the_forecasts_agree_with_an_svd(page, denmark):
         for change in (np.array([fall(sex) for sex in own]), fall(pooled))
     ]
     last = pd.read_csv(page.parent / "forecasts.csv").query("year == 2042")
-    np.testing.assert_allclose(last["gap"], ends, rtol=1e-8)
+    assert list(last["model"]) == ["independent", "coherent", "anchored-trend"]
+    np.testing.assert_allclose(last["gap"][:2], ends, rtol=1e-8)
     assert ((last["gap_lower"] < last["gap"]) & (last["gap"] < last["gap_upper"])).all()
-    assert f"to {ends[0]:.2f} by 2042, and a coherent one narrows the gap to {ends[1]:.2f}." in words(page)
+    assert f"to {last['gap'].iloc[2]:.2f} by 2042, and Lee-Carter narrows the gap to {ends[0]:.2f}." in words(
+        page
+    )
+    gaps, errors = jm.gaps(denmark).set_index("year")["gap"], []
+    for year in (1992, 1997, 2002):
+        slope, later = (
+            np.polyfit(np.arange(10), gaps.loc[year - 9 : year], 1)[0],
+            gaps.loc[year + 1 : year + 15],
+        )
+        errors += list(gaps[year] + slope * (later.index - year) - later)
+    assert f"and by {np.abs(errors).mean():.2f} under a straight line." in words(page)
 
 
 def test_each_forecast_is_fitted_to_its_own_last_fifty_years(usa):

@@ -111,7 +111,11 @@ def _fitted(
             windows, benchmark=jax.tree.map(partial(_unless_failed, status), followed)
         )
         estimate = model.fit(windows, each)
-    remarks = doubts.of_windows(data, np.arange(count), first, last) | (estimate.remarks or {})
+    remarks = (
+        doubts.of_windows(data, np.arange(count), first, last)
+        | doubts.of_last_years(window)
+        | (estimate.remarks or {})
+    )
     status = xp.where(status != 0, status, estimate.status)
     return window, dataclasses.replace(estimate, status=status, remarks=remarks)
 

@@ -3,6 +3,8 @@
 Each function gives sentences for the user, with the items to which they apply.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -10,6 +12,7 @@ from jaxmort.analysis.forecasting.measure import Measure
 from jaxmort.analysis.forecasting.preparation import grid_of
 from jaxmort.data.mortality import Mortality
 from jaxmort.models.stand_ins import expectancy, implied_exposures
+from jaxmort.models.window import Window
 from jaxmort.numerics.arrays import namespace, unless
 
 Doubts = dict[str, Bool[np.ndarray, " item"]]
@@ -25,6 +28,14 @@ TOO_FEW = (
     f"a sex has fewer than {FEWEST_DEATHS} deaths a period, which is too few to trust a model's trends or "
     "its forecast. Pool populations, or years into longer periods."
 )
+RECENT, USUAL_FROM, SHOCK, LEAST_SHOCK = 3, 20, 4.0, 0.55
+"""A shock is a change of life expectancy in the last 3 years that is 4 standard deviations, and 0.55 years,
+from the usual one of the last 20 periods."""
+SHOCKED = (
+    "life expectancy jumps in the last three years, far from its trend. If that was a passing shock, such as "
+    "a pandemic, name its years in leave_out (--leave-out). If it may last, keep them."
+)
+OF_ANY_MODEL = (TOO_FEW, SHOCKED)
 UNHEARD_OF = "the forecast life expectancy, or its upper bound, is higher than any population can expect."
 RUNS_AWAY = (
     f"the forecast life expectancy rises by more than {FASTEST_GAIN} years a year, which seldom lasts. "
@@ -53,6 +64,24 @@ def of_windows(
     used = (inside & data.present[populations])[:, None]
     few = (used & (deaths[populations] < FEWEST_DEATHS)).sum(axis=-1)
     return {data.sides.say(TOO_FEW): (2 * few > used.sum(axis=-1)).any(axis=1)}
+
+
+def of_last_years(windows: Window) -> Doubts:
+    """Whether a sex's last periods are far from its trend. For NumPy's arrays or JAX's."""
+    xp, period = namespace(windows.log_rates), windows.grid.period
+    present = windows.present[:, None, -USUAL_FROM - 1 :]
+    linked = present[..., 1:] & present[..., :-1]
+    changes = xp.diff(expectancy(xp.exp(windows.log_rates[:, :, -USUAL_FROM - 1 :]), windows.grid))
+    count = linked.sum(axis=-1, keepdims=True)
+
+    def median(values: Any) -> Any:
+        return xp.take_along_axis(
+            xp.sort(xp.where(linked, values, 1e9)), xp.minimum(count // 2, linked.shape[-1] - 1), axis=-1
+        )
+
+    apart = xp.abs(changes - median(changes))
+    far = linked & (count >= 8) & (apart > xp.maximum(SHOCK * 1.48 * median(apart), LEAST_SHOCK * period))
+    return {SHOCKED: far[..., -max(RECENT // period, 1) :].any(axis=(1, 2))}
 
 
 def of_forecasts(measure: Measure, central: Values, upper: Values) -> Doubts:

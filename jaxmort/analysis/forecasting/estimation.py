@@ -12,7 +12,7 @@ from jaxmort.analysis.forecasting import doubts
 from jaxmort.analysis.forecasting.benchmark import Pool, benchmark_windows, pooled
 from jaxmort.analysis.forecasting.preparation import Prepared, missing_cells, prepare, window_years, windows
 from jaxmort.analysis.results import checked, note_partial_periods
-from jaxmort.checks import SEXES
+from jaxmort.checks import SEXES, whole_numbers
 from jaxmort.data.mortality import Mortality
 from jaxmort.laws.old_age import FIRST_AGE
 from jaxmort.messages import InputError, listing, note, runs
@@ -61,8 +61,8 @@ def of_rates(model: Any) -> Model:
     """A model of death rates, from itself or its name."""
     if not isinstance(chosen := specified(model), Model):
         raise InputError(
-            f"The model {registry.name_of(chosen)} has no death rates to fit: it serves in back-tests. For "
-            "the UN's projection of life expectancy, call jaxmort.fit_e0 or run `jaxmort e0`."
+            f"The model {registry.name_of(chosen)} has no death rates to fit: it serves in back-tests."
+            + " For the UN's projection, call jaxmort.fit_e0 or run `jaxmort e0`." * chosen.by_sex
         )
     return chosen
 
@@ -85,10 +85,23 @@ def period_data(data: Any) -> Mortality:
     return data
 
 
+def without(data: Mortality, years: Any) -> Mortality:
+    """The data less the periods that hold any of the option `leave_out`'s years."""
+    if years is None:
+        return data
+    since = np.subtract.outer(whole_numbers("leave_out", years), data.years)
+    left = ((since >= 0) & (since < data.period)).any(axis=0)
+    if left.all():
+        raise InputError(f"leave_out leaves none of the years {runs(data.years, data.period)}.")
+    if not left.any():
+        note(f"None of the years to leave out is among {runs(data.years, data.period)}.")
+    return data.select(years=data.years[~left])
+
+
 def sexes_for(model: Model | ExpectancyModel, data: Mortality) -> Mortality:
     """The sexes that the model is fitted to, or an error if the data lack something that it needs."""
     name = registry.name_of(model)
-    if not isinstance(model, Model) or hasattr(model, "prior") or model.needs().by_sex:
+    if hasattr(model, "prior") or (model.needs() if isinstance(model, Model) else model).by_sex:
         data.by_sex(f"The model {name}")  # Its constants or its age pattern are those of the sexes.
     if isinstance(model, Model):
         if model.needs().counts:
@@ -178,7 +191,7 @@ class Source:
         if not usable.all():
             estimate = rows_of(estimate, (np.cumsum(usable) - 1).clip(0))
         status = np.where(usable, estimate.status, status)
-        said = doubts.of_windows(self.data, *items) | (estimate.remarks or {})
+        said = doubts.of_windows(self.data, *items) | doubts.of_last_years(batch) | (estimate.remarks or {})
         remarks = {text: places(where & (status == 0)) for text, where in said.items()}
         return Fitted(batch, status, estimate, problems, remarks)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -23,9 +23,11 @@ from jaxmort.analysis.forecasting.estimation import (
     rows_of,
     sentences,
     sexes_for,
+    without,
 )
-from jaxmort.analysis.forecasting.forecast import Forecast, checked_settings
+from jaxmort.analysis.forecasting.forecast import Forecast
 from jaxmort.analysis.forecasting.preparation import grid_of, in_years, window_years
+from jaxmort.analysis.forecasting.settings import checked_settings
 from jaxmort.analysis.results import note_truncation, with_figures, with_status
 from jaxmort.checks import is_observed
 from jaxmort.data.mortality import Cells, Mortality
@@ -47,6 +49,7 @@ def fit(
     *,
     smooth_from: int | str | None = "auto",
     benchmark: Mortality | None = None,
+    leave_out: int | Iterable[int] | None = None,
 ) -> "Fit":
     """Fit a model, or the model of a name, to each population over all the years that it has.
 
@@ -57,9 +60,11 @@ def fit(
         smooth_from: the age from which each year's Kannisto curve replaces the data, or None. `"auto"` is
             95 if the data have groups above age 100, and otherwise None.
         benchmark: the group that a country-coherent model follows; by default, the data's populations.
+        leave_out: years not to fit, such as a pandemic's. If they are the last, the jump-off is before them.
     """
     chosen = of_rates(model)
-    data = sexes_for(chosen, period_data(data))
+    whole = sexes_for(chosen, period_data(data))
+    data = without(whole, leave_out)
     source = Source(data, smooth_from, benchmark)
     source.check(chosen)
     if benchmark is not None and not chosen.needs().benchmark:
@@ -74,6 +79,8 @@ def fit(
         raise InputError(f"No fit for {' '.join(reasons)}")
     for sentence in sentences(problems | remarks):
         note(sentence)
+    if data.years[-1] < whole.years[-1]:
+        note(f"The last years are left out, so a forecast and its horizon start from {data.years[-1]}.")
     note_gaps(data)
     note_stand_ins(source.prepared, data.present & (status == 0)[:, None])
     if status.any():
@@ -83,7 +90,9 @@ def fit(
     if batch.benchmark is not None:
         batch = dataclasses.replace(batch, benchmark=None)
     estimate = dataclasses.replace(estimate, status=status)
-    return Fit(chosen, data, last, batch, stand_in & np.asarray(batch.present)[:, None, :, None], estimate)
+    stand_in &= np.asarray(batch.present)[:, None, :, None]
+    group = benchmark if chosen.needs().benchmark else None
+    return Fit(chosen, data, last, batch, stand_in, estimate, (smooth_from, group))
 
 
 class Fit(eqx.Module):
@@ -92,6 +101,7 @@ class Fit(eqx.Module):
     Attributes:
         jump_offs: the year in which each population's last period starts.
         windows: the cells as the model saw them, of which `stand_in` marks those with a rate not observed.
+        options: its `smooth_from` and `benchmark`, with which to fit again; None in an older saved fit.
     """
 
     model: Model
@@ -100,6 +110,7 @@ class Fit(eqx.Module):
     windows: Window
     stand_in: Bool[np.ndarray, "population sex year age"]
     estimate: Estimate
+    options: tuple[Any, Mortality | None] | None = None
 
     def summary(self) -> pd.DataFrame:
         """One row a population and sex: population, sex, loglik, deviance, parameters, status, aic, bic,
@@ -213,7 +224,7 @@ class Fit(eqx.Module):
         settings = checked_settings(
             horizon, self.data.period, jump_off, paths, level, seed, errors, drift_uncertainty
         )
-        return Forecast(self.model, self.data, self.jump_offs, self.estimate, settings)
+        return Forecast(self.model, self.data, self.jump_offs, self.estimate, settings, self.options)
 
     def surface(
         self,
@@ -250,9 +261,13 @@ class Fit(eqx.Module):
         """The fit of some of the populations. A benchmark stays that of the whole fit."""
         data = self.data.select(populations=populations)
         rows = [self.data.populations.index(name) for name in data.populations]
-        return Fit(
-            self.model, data, *rows_of((self.jump_offs, self.windows, self.stand_in, self.estimate), rows)
+        jump_offs, windows, stand_in, estimate = rows_of(
+            (self.jump_offs, self.windows, self.stand_in, self.estimate), rows
         )
+        options = self.options
+        if options is not None and options[1] is None and self.model.needs().benchmark:
+            options = options[0], self.data
+        return Fit(self.model, data, jump_offs, windows, stand_in, estimate, options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to a file that `load_fit` opens in this and all later releases."""

@@ -11,24 +11,23 @@ from jaxtyping import Float, Int
 
 from jaxmort.actuarial.values import Interest, annuity
 from jaxmort.analysis.forecasting import doubts
+from jaxmort.analysis.forecasting.calibration import calibrated
 from jaxmort.analysis.forecasting.estimation import rows_of, sentences
+from jaxmort.analysis.forecasting.hindcasts import Design
 from jaxmort.analysis.forecasting.measure import AnnuityValue, AnyMeasure, Measure, one_annuity, series_of
 from jaxmort.analysis.forecasting.preparation import grid_of
 from jaxmort.analysis.forecasting.simulation import Simulation
 from jaxmort.analysis.results import note_truncation, with_figures, with_status
-from jaxmort.checks import JUMP_OFFS, checked_level, checked_seed, is_observed, whole_number, whole_periods
+from jaxmort.checks import JUMP_OFFS, whole_number
 from jaxmort.data.long_table import width_column
 from jaxmort.data.mortality import Mortality
-from jaxmort.messages import InputError, listing, note, unknown
+from jaxmort.messages import InputError, listing, note
 from jaxmort.models.e0_protocol import Prediction, Settings
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.registry import name_of
 from jaxmort.numerics.display import shows_values
 from jaxmort.numerics.status import LABELS
 from jaxmort.runtime.memory import check_memory
-from jaxmort.series.process import ERRORS
-
-MOST_PATHS = 10**9
 
 
 @shows_values
@@ -53,9 +52,15 @@ class Forecast(eqx.Module):
     jump_offs: Int[np.ndarray, " population"]
     estimate: Estimate
     settings: Settings = eqx.field(static=True)
+    options: tuple[Any, Mortality | None] | None = None
 
     def life_expectancy(
-        self, *, age: int | None = None, cohort: bool = False, method: str = "constant"
+        self,
+        *,
+        age: int | None = None,
+        cohort: bool = False,
+        method: str = "constant",
+        calibrate: bool = False,
     ) -> pd.DataFrame:
         """One row a population and year: population, year, e_female, e_male, gap; with paths, `_lower` and
         `_upper` of each; status.
@@ -65,8 +70,20 @@ class Forecast(eqx.Module):
             cohort: follow those who reach `age` in `year` through the later years. The model is carried
                 beyond the horizon as far as that takes.
             method: the rule for a(x); see `life_table`.
+            calibrate: scale the intervals by the model's own errors at this population's earlier jump-offs.
         """
-        return self._table(self._predicted(self._expectancy(age, cohort, method)), "e")
+        measure = self._expectancy(age, cohort, method)
+        if not calibrate:
+            return self._table(self._predicted(measure), "e")
+        if cohort:
+            raise InputError("Only period life expectancy can be calibrated. Leave out cohort.")
+        if self.options is None:
+            raise InputError("This fit was saved without the options that calibration needs. Fit it again.")
+        design, fitted = Design(self.data, self.data, measure, None, *self.options), self._fitted()
+        found = calibrated(
+            self._predicted(measure), design, self.model, self.settings, fitted, self.jump_offs[fitted]
+        )
+        return self._table(found, "e")
 
     def annuity(
         self,
@@ -238,17 +255,3 @@ class Forecast(eqx.Module):
         if not self.settings.paths:
             raise InputError("This forecast has no simulated paths. Ask for some, as in paths=1000.")
         return self.settings.paths
-
-
-def checked_settings(
-    horizon: int, period: int, jump_off: str, paths: int, level: float, seed: int, errors: str, drift: bool
-) -> Settings:
-    """The options of a forecast, checked. The horizon is in years."""
-    steps, level = whole_periods("horizon", horizon, period), checked_level(level)
-    observed = is_observed(jump_off)
-    if errors not in ERRORS:
-        raise unknown("kind of errors", errors, ERRORS)
-    paths = whole_number("The number of paths", paths, 0, MOST_PATHS)
-    if 0 < paths * (100 - level) < 200:
-        note(f"{paths} paths are too few for {level:g}% intervals, which will be too narrow.")
-    return Settings(steps, observed, paths, level, checked_seed(seed), errors, bool(drift))

@@ -4,40 +4,32 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jaxmort.analysis.forecasting.estimation import Items
+from jaxmort.analysis.forecasting.hindcasts import Outcome
 from jaxmort.analysis.forecasting.measure import series_of
 from jaxmort.analysis.results import with_status
 from jaxmort.data.mortality import Mortality
-from jaxmort.models.e0_protocol import Prediction, Settings
+from jaxmort.models.e0_protocol import Settings
 from jaxmort.numerics.status import LABELS, Status
-
-Observed = Float[np.ndarray, "population series year"]
-
-
-def observed_in(
-    data: Mortality, observed: Observed, populations: np.ndarray, years: np.ndarray
-) -> np.ndarray:
-    """The observed values of each item's population in its years, with the axes (item, series, year)."""
-    position = np.searchsorted(data.years, years).clip(max=len(data.years) - 1)
-    values = observed[populations[:, None], :, position].swapaxes(1, 2)
-    return np.where((data.years[position] == years)[:, None], values, np.nan)
 
 
 def scores(
     name: str,
     data: Mortality,
-    observed: Observed,
     items: Items,
-    predicted: Prediction,
+    outcome: Outcome,
     settings: Settings,
     by_horizon: bool,
 ) -> pd.DataFrame:
     """One model's rows, with each status as a number and each population's position as `place`."""
     ahead = data.period * np.arange(1, settings.steps + 1)
     years = items.last[:, None] + ahead
-    actual, status = observed_in(data, observed, items.populations, years), predicted.status[:, None, None]
+    predicted, actual, status = (
+        outcome.predicted,
+        outcome.actual[..., 1:],
+        outcome.predicted.status[:, None, None],
+    )
     central, lower, upper = (np.where(status == 0, x[..., 1:], np.nan) for x in predicted[:3])
     error = central - actual
     known = ~np.isnan(error)
@@ -64,6 +56,15 @@ def scores(
         columns |= {
             "periods": periods,
             "status": np.where((status == 0) & (periods == 0), Status.NO_DATA, status),
+        }
+        low, high = np.swapaxes(predicted.wide, 0, 1)[..., 1:]  # type: ignore[arg-type]
+        old, logs = np.abs(outcome.by_age).swapaxes(0, 1)[..., 1:]
+        inside = 1 - np.sign(np.maximum(np.maximum(low - actual, actual - high), 0))
+        columns |= {
+            "coverage_95": mean(inside),
+            "mae_65": mean(old),
+            "mae_log_rate": mean(logs),
+            "horizon": ahead[-1],
         }
     cells = np.broadcast_arrays(*columns.values())
     return pd.DataFrame({key: x.ravel() for key, x in zip(columns, cells, strict=True)})

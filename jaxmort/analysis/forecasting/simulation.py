@@ -12,7 +12,7 @@ from jaxmort.analysis.forecasting.estimation import rows_of
 from jaxmort.analysis.forecasting.measure import AnyMeasure, Measure, PortfolioValue
 from jaxmort.analysis.forecasting.path_kernels import Common, Row, linear_factors, of_row, of_window
 from jaxmort.checks import interval_ends
-from jaxmort.models.e0_protocol import Prediction, Settings
+from jaxmort.models.e0_protocol import WIDE, Prediction, Settings
 from jaxmort.models.paths import stream_of
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.numerics.status import Status
@@ -51,10 +51,11 @@ class Simulation:
             *jax.tree.map(lambda *x: np.concatenate(x), *(part for _, part in windows.stream(take, count)))
         )
 
-    def predict(self) -> Prediction:
-        """The central forecast from the jump-off on, with the quantiles of the paths."""
+    def predict(self, *, wide: bool = False) -> Prediction:
+        """The central forecast from the jump-off on, with the paths' quantiles; if `wide`, at `WIDE` too."""
         central, paths, certain = self.central, self.settings.paths, self._certain
-        bounds = np.full((2, *central.shape), np.nan)
+        levels = (self.settings.level, WIDE)[: 1 + wide]
+        bounds = np.full((2 * len(levels), *central.shape), np.nan)
         if paths:
             bounds[:, :, :, :certain] = central[:, :, :certain]
             check_memory(paths, 2 * paths * central[0, :, 0].nbytes, "Ask for fewer paths.")
@@ -64,12 +65,12 @@ class Simulation:
                 for item, path, values in self._blocks(start, span):
                     held[..., path : path + values.shape[-1]] = values
                     if path + values.shape[-1] == paths:
-                        bounds[:, item, :, certain + start :][:, :, :span] = interval(
-                            held, self.settings.level
+                        bounds[:, item, :, certain + start :][:, :, :span] = np.concatenate(
+                            [interval(held, level) for level in levels]
                         )
         finite = np.isfinite(central) & (np.isfinite(bounds).all(axis=0) | (not paths))
         status = np.where(finite.reshape(len(central), -1).all(axis=1), Status.OK, Status.NOT_FINITE)
-        return Prediction(central, bounds[0], bounds[1], status)
+        return Prediction(central, bounds[0], bounds[1], status, bounds[2:].swapaxes(0, 1) if wide else None)
 
     def paths(self) -> Iterator[tuple[int, int, Float[np.ndarray, "path series step ..."]]]:
         """Consecutive paths from the jump-off on, with their item and the number of the first."""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxmort.analysis.forecasting import archive
 from jaxmort.analysis.forecasting.estimation import period_data
-from jaxmort.analysis.forecasting.forecast import MOST_PATHS, checked_settings
+from jaxmort.analysis.forecasting.settings import MOST_PATHS, checked_settings
 from jaxmort.analysis.observed.life_tables import gaps
 from jaxmort.analysis.results import with_status
 from jaxmort.checks import checked_level, distinct_names, interval_ends, whole_number, whole_numbers
@@ -126,7 +126,7 @@ class E0Fit:
         """
         settings, posterior = self._settings(horizon, paths, level, seed, jump_off), self._posterior
         check_memory(paths, 100 * settings.paths * settings.steps, "Ask for fewer paths.")
-        *values, status = posterior.predict(settings)
+        *values, status, _ = posterior.predict(settings)
         central, lower, upper = (x[..., 1:].swapaxes(0, 1).reshape(x.shape[1], -1) for x in values)
         columns = {"population": np.repeat(posterior.populations, settings.steps)}
         columns |= {"year": self._years(settings).ravel(), **dict(zip(_SERIES, central, strict=False))}

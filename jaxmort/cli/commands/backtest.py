@@ -8,9 +8,11 @@ import argparse
 
 import jaxmort as jm
 from jaxmort.cli import modelling, options, tables, values
+from jaxmort.messages import InputError
+from jaxmort.models.registry import name_of
 
 EXAMPLES = (
-    "jaxmort backtest denmark --models naive,lee-carter --jump-offs 1997,2002 --horizon 10",
+    "jaxmort backtest denmark --models naive,line,lee-carter --jump-offs 1997,2002 --horizon 10",
     "jaxmort backtest usa --models lee-carter --jump-offs 1980:2000:5 --window 30 --by-horizon",
 )
 
@@ -29,18 +31,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--window", type=int, metavar="YEARS", help="fit to this many (default: all)")
     modelling.add_forecasting(parser, horizon=10, paths=1000)
     options.add_period(parser)
-    parser.add_argument("--by-horizon", action="store_true", help="show each forecast year, not the means")
+    instead = parser.add_mutually_exclusive_group()
+    instead.add_argument("--by-horizon", action="store_true", help="show each forecast year, not the means")
+    instead.add_argument(
+        "--compare", action="store_true", help="show the first model's error less the second's"
+    )
     options.add_out(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     models = modelling.models(args.models, args)
+    if args.compare and len(models) != 2:
+        raise InputError("--compare takes two models, as in --models anchored-trend,line.")
     frame = jm.backtest(
         options.read(args).regroup(period=args.period),
         models,
         args.jump_offs,
-        **{name: getattr(args, name) for name in ("years", "window", "age", "method", "by_horizon")},
+        **{
+            name: getattr(args, name)
+            for name in ("years", "window", "age", "method", "calibrate", "by_horizon")
+        },
         **modelling.forecasting(args),
         **modelling.fitting(args),
     )
-    tables.show(frame, args.out)
+    tables.show(jm.compare(frame, *map(name_of, models)) if args.compare else frame, args.out)

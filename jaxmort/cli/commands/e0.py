@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _fit(args: argparse.Namespace, level: float) -> Any:
-    from jaxmort.analysis.forecasting.forecast import MOST_PATHS, checked_settings
+    from jaxmort.analysis.forecasting.settings import MOST_PATHS, checked_settings
     from jaxmort.readers.e0_history import on_grid, stored_history
 
     given = {name: value for name in _FITTING if (value := getattr(args, name)) is not None}

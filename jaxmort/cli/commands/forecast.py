@@ -1,16 +1,18 @@
 """Forecast life expectancy and the gap, or death rates, with intervals.
 
-DATA may also be a fit that `jaxmort fit --save` wrote.
+Start with --model anchored-trend, which has done best in back-tests. DATA may
+also be a fit that `jaxmort fit --save` wrote.
 """
 
 import argparse
+from functools import partial
 
 import jaxmort as jm
 from jaxmort.cli import modelling, options, tables
 from jaxmort.messages import InputError, note
 
 EXAMPLES = (
-    "jaxmort forecast denmark --model li-lee --horizon 30 --paths 1000",
+    "jaxmort forecast denmark --model anchored-trend --horizon 30 --paths 1000",
     "jaxmort forecast denmark --horizon 10 --age 65 --cohort",
     "jaxmort forecast usa --years 1970:2019 --jump-off observed --rates",
     "jaxmort forecast denmark --model li-lee --paths 1000 --outlook",
@@ -42,6 +44,8 @@ def run(args: argparse.Namespace) -> None:
         )
     if args.by_path and (args.rates or args.outlook):
         raise InputError("--by-path shows life expectancies. Leave out --rates and --outlook.")
+    if args.calibrate and (args.rates or args.outlook or args.by_path):
+        raise InputError("--calibrate is for life expectancy. Leave out --rates, --outlook and --by-path.")
     if not args.paths and (args.level, args.seed, args.errors) != (80, 0, "normal"):
         note("--level, --seed and --errors are for intervals, which need --paths N.")
     fit = modelling.fit_or_saved(args)
@@ -51,5 +55,9 @@ def run(args: argparse.Namespace) -> None:
     elif args.outlook:
         tables.show(jm.gap_outlook(forecast, age=args.age, method=args.method), args.out)
     else:
-        table = forecast.life_expectancy_paths if args.by_path else forecast.life_expectancy
+        table = (
+            forecast.life_expectancy_paths
+            if args.by_path
+            else partial(forecast.life_expectancy, calibrate=args.calibrate)
+        )
         tables.show(table(age=args.age, cohort=args.cohort, method=args.method), args.out)

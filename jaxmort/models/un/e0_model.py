@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmort.checks import checked_seed, interval_ends, whole_number
 from jaxmort.messages import InputError, listing, note
-from jaxmort.models.e0_protocol import ExpectancyModel, History, Prediction, Settings
+from jaxmort.models.e0_protocol import WIDE, ExpectancyModel, History, Prediction, Settings
 from jaxmort.models.paths import stream_key, stream_of
 from jaxmort.models.un import double_logistic, e0_gap
 from jaxmort.models.un.five_years import Periods, annual_weights, five_year_periods
@@ -73,12 +73,14 @@ class Posterior(NamedTuple):
         """The medians and central intervals of the series of `paths`."""
         drawn = settings._replace(paths=settings.paths or _PATHS_FOR_A_MEDIAN)
         series, status = 3 if "gap" in self.chains.draws else 1, self.status
-        found = np.full((3, len(status), series, settings.steps + 1), np.nan)
+        found = np.full((5, len(status), series, settings.steps + 1), np.nan)
         for p in np.flatnonzero(status == Status.OK).tolist():
-            found[:, p] = np.quantile(self.paths(p, drawn), [0.5, *interval_ends(settings.level)], axis=1)
+            found[:, p] = np.quantile(
+                self.paths(p, drawn), [0.5, *interval_ends(settings.level), *interval_ends(WIDE)], axis=1
+            )
         if not settings.paths:
             found[1:] = np.nan
-        return Prediction(found[0], found[1], found[2], status)
+        return Prediction(found[0], found[1], found[2], status, found[3:].swapaxes(0, 1))
 
 
 class UnitedNations(ExpectancyModel):
@@ -118,15 +120,16 @@ class UnitedNations(ExpectancyModel):
                 "The model un draws its own shocks and parameters, whatever errors and drift_uncertainty are."
             )
         series = [*history.sexes, *(["gap"] if {"female", "male"} <= set(history.sexes) else [])]
-        found = np.full((3, len(history.populations), len(series), settings.steps + 1), np.nan)
+        found = np.full((5, len(history.populations), len(series), settings.steps + 1), np.nan)
         if (posterior := sample_posterior(self, history, settings.seed)) is None:
             return Prediction(
                 found[0], found[1], found[2], np.full(len(history.populations), Status.TOO_SHORT)
             )
-        *values, status = posterior.predict(settings)
+        *values, status, wide = posterior.predict(settings)
+        values += list(np.swapaxes(wide, 0, 1))  # type: ignore[arg-type]
         found[:, :, [series.index(name) for name in ("female", "male", "gap") if name in series]] = values
         status = np.where(posterior.periods.jump_offs == history.years[-1], status, Status.NO_DATA)
-        return Prediction(found[0], found[1], found[2], status)
+        return Prediction(found[0], found[1], found[2], status, found[3:].swapaxes(0, 1))
 
 
 def sample_posterior(

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxmort as jm
-from jaxmort.analysis.forecasting import backtest, preparation
+from jaxmort.analysis.forecasting import hindcasts, preparation
 from jaxmort.analysis.forecasting.benchmark import benchmark_windows, pooled
 from jaxmort.models.e0_protocol import ExpectancyModel, Prediction
 
@@ -60,7 +60,7 @@ def test_failures_leave_the_grid_and_batches_change_nothing(populations, monkeyp
     assert status == ["ok", "ok", "ok", "too_short", "ok", "ok", "ok", "no_data", "no_data"]
     assert (frame["mae"].notna() == (frame["status"] == "ok")).all()
     compilations.clear()
-    monkeypatch.setattr(backtest, "CELLS_AT_ONCE", 3000)
+    monkeypatch.setattr(hindcasts, "CELLS_AT_ONCE", 3000)
     pd.testing.assert_frame_equal(jm.backtest(data, "lee-carter", [1985, 2003, 2008], 10), frame)
     jm.backtest(populations(new=frailer), "lee-carter", 2010, 10)
     assert not compilations
