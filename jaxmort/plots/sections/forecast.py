@@ -30,13 +30,13 @@ FEWEST_YEARS, FEWEST_PERIODS = 10, 4
 TESTED_FROM, TESTED_FOR = (20, 15, 10), 15
 """The past forecasts start so many years before a population's last, and are scored for so many at most."""
 _ANCHORED = (
-    "The anchored trend has done best in back-tests on countries of low mortality. Female life expectancy and "
-    "the gap each go on at their recent pace, which fades, and are drawn slowly towards 100 and 3 years. Those "
-    "anchors were chosen with hindsight on 1971–2019, which flatters its record in those years."
+    "The anchored trend has done best in back-tests on countries of low mortality. Female life expectancy "
+    "and the gap each go on at their recent pace, which fades, and are drawn slowly towards 100 and 3 years. "
+    "Those anchors were chosen with hindsight on 1971–2019, which flatters its record in those years."
 )
 _COMMON_FACTOR = (
-    "Under a common factor both sexes follow the Lee-Carter trend of their pooled rates, and each age keeps its "
-    "last ratio. Its interval is narrow because it takes that ratio as known, not because the gap is."
+    "Under a common factor both sexes follow the Lee-Carter trend of their pooled rates, and each age keeps "
+    "its last ratio. Its interval is narrow because it takes that ratio as known, not because the gap is."
 )
 
 
@@ -118,9 +118,9 @@ def build(study: Study) -> Content:
 
     introduction = [
         f"{_COMMON_FACTOR} {unsuited}" if unsuited else _ANCHORED,
-        "Lee-Carter, the classic, carries on each sex's own trend, so the ratio of male to female death rates "
-        f"can drift for ever. Both are fitted to the last {WINDOW} years at most, and start from the last "
-        f"observed rates, even if those were unusual. The intervals come from {PATHS:,} simulated paths.",
+        "Lee-Carter, the classic, carries on each sex's own trend, so the ratio of male to female death "
+        f"rates can drift for ever. Both are fitted to the last {WINDOW} years at most, and start from the "
+        f"last observed rates, even if those were unusual. The intervals come from {PATHS:,} simulated paths.",
     ]
     description = (
         f"life expectancies and their gap, with {LEVEL}% intervals, under Lee-Carter (independent), a common "
@@ -130,24 +130,21 @@ def build(study: Study) -> Content:
 
 
 def _past(data: Mortality, best: str, horizon: int, options: dict[str, Any]) -> pd.DataFrame:
-    """The gap as forecast from a few earlier years. With the forecasts' own horizon, it needs no new program."""
-    last = np.where(data.present, data.years, 0).max(axis=1)
-    back = [-(-years // data.period) * data.period for years in TESTED_FROM]
-    wanted = {
-        (name, year - years) for name, year in zip(data.populations, last, strict=True) for years in back
-    }
-    first = dict(zip(data.populations, data.years[data.present.argmax(axis=1)], strict=True))
-    wanted = {
-        (name, year) for name, year in wanted if year in data.years and year - first[name] >= FEWEST_YEARS
-    }
+    """The gap as forecast from a few earlier years. The forecasts' own horizon spares new programs."""
     models = [*(name for name in [best] if name == "anchored-trend"), "lee-carter", "line"]
-    if not wanted:
-        return pd.DataFrame(columns=["population"])
+    last, tables = np.where(data.present, data.years, 0).max(axis=1), []
     with warnings.catch_warnings(action="ignore", category=Note):
-        years = {year for _, year in wanted}
-        rows = backtest(data, models, years, horizon, by_horizon=True, progress=False, **options)
-    rows = rows[(rows["sex"] == "gap") & (rows["horizon"] <= TESTED_FOR)].dropna(subset="error")
-    rows = rows[pd.MultiIndex.from_frame(rows[["population", "jump_off"]]).isin(wanted)]
+        for end in np.unique(last):
+            own = data.select(populations=np.array(data.populations)[last == end].tolist())
+            known = own.years[own.present.any(axis=0)]
+            years = np.intersect1d(known, end + -np.array(TESTED_FROM) // data.period * data.period)
+            if (years := years[years - known[0] >= FEWEST_YEARS]).size:
+                tables.append(
+                    backtest(own, models, years, horizon, by_horizon=True, progress=False, **options)
+                )
+    if not tables:
+        return pd.DataFrame(columns=["population"])
+    rows = pd.concat(tables).query("sex == 'gap' and horizon <= @TESTED_FOR").dropna(subset="error")
     return rows[rows.groupby(["population", "jump_off", "year"])["model"].transform("size") == len(models)]
 
 

@@ -122,4 +122,4 @@ def test_the_commands_options(capfd):
     tested = "backtest denmark --models line,naive --jump-offs 1997,2002 --horizon 5 --paths 0 --compare"
     assert main([*tested.split(), "--leave-out", "1990:1991"]) == 0
     assert capfd.readouterr().out.startswith("sex,first,second,difference")
-    assert main("forecast denmark --calibrate --rates".split()) == 2
+    assert main(["forecast", "denmark", "--calibrate", "--rates"]) == 2
