@@ -31,8 +31,8 @@ HIGH_MORTALITY = (
     "those of low mortality. There its intervals are far too narrow, and it may do worse than a straight line."
 )
 STAGNATES = (
-    "life expectancy has stalled or fallen, and the anchored trend expects progress to resume. Its intervals "
-    "are wider for that, but its central forecast may be too high."
+    "a sex has gained under half a year of life expectancy in ten years, and the anchored trend expects "
+    "progress to resume. If it does not, the forecast will be too high."
 )
 MALES_AHEAD = (
     "males outlive females, which the anchored trend expects to reverse. Until then it puts male rates below "
@@ -57,9 +57,10 @@ class AnchoredTrend(Model):
         sigma, tau: the yearly standard deviations of its level and of its extra slope.
         gap_anchor, gap_pull, gap_sigma, gap_tau: the same for the gap.
         damping: the share of an extra slope that is left after a year.
-        stagnation: a slope that lags by more than its standard deviation is in doubt by this multiple of the
-            remainder.
-        correlated: whether the shocks of the two series are correlated as the population's own were.
+        stagnation: an extra slope that lags by more than its standard deviation, or for the gap widens by more
+            than 1.5 of them, is in doubt by this multiple of the remainder.
+        correlation, own_correlation: of the two series' shocks, and whether that of the population's one-step
+            errors is added to it.
         pattern_sd: scales the random changes in the age pattern, which leave life expectancy at birth alone.
         half_life, smoothing, rising_from: of the starting schedule: the years in which a year's weight halves,
             the penalty on its curvature, and the age from which it must rise, or None.
@@ -77,7 +78,8 @@ class AnchoredTrend(Model):
     gap_tau: float = _option(0.025)
     damping: float = _option(0.95)
     stagnation: float = _option(1.0)
-    correlated: bool = _option(True)
+    correlation: float = _option(0.2)
+    own_correlation: bool = _option(True)
     pattern_sd: float = _option(1.0)
     half_life: float = _option(1.0)
     smoothing: float = _option(150.0)
@@ -93,7 +95,10 @@ class AnchoredTrend(Model):
             "damping": (0, 0.999),
             "half_life": (0.01, 1000),
         }
-        ranges |= dict.fromkeys(("pull", "gap_pull"), (0, 1)) | {"smoothing": (0, 10**6)}
+        ranges |= dict.fromkeys(("pull", "gap_pull"), (0, 1)) | {
+            "smoothing": (0, 10**6),
+            "correlation": (-0.9, 0.9),
+        }
         ranges |= dict.fromkeys(("sigma", "gap_sigma"), (0.001, 10))
         ranges |= dict.fromkeys(("tau", "gap_tau", "stagnation", "pattern_sd"), (0, 10))
         for name, (least, most) in ranges.items():
@@ -112,7 +117,7 @@ class AnchoredTrend(Model):
         share = self._share_of_gap(sexes)
         spreads = math.hypot(self.sigma, share * self.gap_sigma), math.hypot(self.tau, share * self.gap_tau)
         first = Trend(self.anchor - share * self.gap_anchor, self.pull, *spreads, -1)
-        return [first, Trend(self.gap_anchor, self.gap_pull, self.gap_sigma, self.gap_tau, 1)][: len(sexes)]
+        return [first, Trend(self.gap_anchor, self.gap_pull, self.gap_sigma, self.gap_tau, 1.5)][: len(sexes)]
 
     def terms(self, window: Window) -> Terms:
         grid, present = _checked(window.grid), jnp.asarray(window.present)
@@ -136,13 +141,15 @@ class AnchoredTrend(Model):
             trend.as_process(step, found, trend.scale(found, grid.period), doubt),
             trend.walks(pattern, present, self.pattern_sd * yearly * grid.period**0.5),
         )
-        related = self.correlated and count == 2
+        correlation = jnp.asarray(self.correlation * (count - 1), dtype)
+        if self.own_correlation and count == 2:
+            correlation += self._correlation(step, found, sampling, grid.period)
         part = Anchored(
             level,
             window.log_rates[:, -1],
             window.as_series(jnp.concatenate([found.level, pattern])),
             window.as_series(found.slope),
-            self._correlation(step, found, sampling, grid.period) if related else jnp.zeros((), dtype),
+            jnp.clip(correlation, -0.9, 0.9),
             jnp.asarray(np.pad(step.keep, (0, len(pattern)))),
             process,
             _labels(grid.sexes),
@@ -152,7 +159,7 @@ class AnchoredTrend(Model):
         free = len(grid.ages) + len(part.labels) * (present.sum() - 1).astype(dtype) / count
         finite = jnp.isfinite(level).all() & jnp.isfinite(process.state + process.sigma[:, None]).all()
         status = first_failure((~finite, Status.NOT_FINITE))
-        return Terms((part,), jnp.full(count, free), status, self._remarks(grid.sexes, trends, found))
+        return Terms((part,), jnp.full(count, free), status, self._remarks(grid, found))
 
     def forecast(
         self, estimate: Estimate, horizon: int, *, observed: bool = False
@@ -189,18 +196,20 @@ class AnchoredTrend(Model):
         own = (errors[0] * errors[1]) @ weights * jax.lax.rsqrt(sizes[0] * sizes[1]) * weights.sum()
         lasting = (own - shared @ weights) / (weights.sum() + _PRIOR_YEARS)
         share = sampling[0, -1] / (sampling[0, -1] + 5 * self.sigma**2)
-        return jnp.clip(lasting + share * shared[-1], -0.9, 0.9)
+        return lasting + share * shared[-1]
 
-    def _remarks(
-        self, sexes: tuple[str, ...], trends: list[Trend], found: Filtered
-    ) -> dict[str, Bool[Any, ""]]:
-        level = found.level[:, -1]
-        slopes = [one.pull * (one.anchor - level[i]) + found.slope[i, -1] for i, one in enumerate(trends)]
-        slowest = slopes[0] - jnp.maximum(slopes[1], 0) if len(trends) == 2 else slopes[0]
+    def _remarks(self, grid: Grid, found: Filtered) -> dict[str, Bool[Any, ""]]:
+        level, back = (
+            found.level[:, -1],
+            min(max(trend.RECENT_YEARS // grid.period, 1), len(found.scored) - 1),
+        )
+        gain = level - found.level[:, -1 - back]
+        slowest = gain[0] - jnp.maximum(gain[1], 0) if len(gain) == 2 else gain[0]
         return {
-            HIGH_MORTALITY: level[0] < LOWEST - 3 * self._share_of_gap(sexes),
-            STAGNATES: slowest < STALLED,
-        } | ({MALES_AHEAD: level[1] < 0} if len(trends) == 2 else {})
+            HIGH_MORTALITY: level[0] < LOWEST - 3 * self._share_of_gap(grid.sexes),
+            STAGNATES: (slowest < STALLED * back * grid.period)
+            & found.scored[: len(found.scored) - back].any(),
+        } | ({MALES_AHEAD: level[1] < 0} if len(gain) == 2 else {})
 
 
 def _checked(grid: Grid) -> Grid:

@@ -7,8 +7,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmort.laws.old_age import FIRST_AGE
 from jaxmort.models.window import Grid, Window
 from jaxmort.numerics.count_splines import banded_solve, bands_of
+from jaxmort.numerics.special import mean_survival
 
 Cells = Float[Array, "sex year age"]
 BySex = Float[Array, "sex age"]
@@ -38,19 +40,16 @@ def observed(window: Window) -> Observed:
 
     Rates without counts get those of a stationary population as noisy as they are.
     """
-    rates, count = jnp.exp(window.log_rates), len(window.grid.ages)
-    closed = (np.arange(count) < count - 1)[None, None]
-    hazards = rates * np.append(window.grid.widths[:-1], 0).astype(rates.dtype)[None, None]
-    earlier = np.triu(np.ones((count, count), rates.dtype), 1)
-    lived = jnp.exp(-hazards @ earlier) * jnp.where(closed, -jnp.expm1(-hazards), 1) / rates
-    effects = jnp.where(closed, hazards * (lived @ earlier.T + lived / 2), lived)
-    deaths, exposures = window.deaths, window.exposures
+    rates, deaths, exposures = jnp.exp(window.log_rates), window.deaths, window.exposures
+    lived, effects = _table(rates, window.grid)
     if deaths is None or exposures is None:
         exposures = jnp.where(window.present[None, :, None], _births(window, lived * rates) * lived, 0)
         deaths = exposures * rates
-    return Observed(
-        lived.sum(axis=-1), jnp.sum(effects**2 / jnp.maximum(deaths, 1), axis=-1), deaths, exposures
-    )
+    else:  # Life expectancy needs no logarithm, so the young keep their own counts, zeros included.
+        own = (exposures > 0) & (middles(window.grid) < min(FIRST_AGE, window.grid.ages[-1]))[None, None]
+        lived = _table(jnp.where(own, deaths / jnp.where(own, exposures, 1), rates), window.grid)[0]
+    variance = jnp.sum(effects**2 / jnp.maximum(deaths, 1), axis=-1)
+    return Observed(lived.sum(axis=-1), variance, deaths, exposures)
 
 
 def starting_schedule(
@@ -80,6 +79,16 @@ def starting_schedule(
     apart = x[:, None] - x[None]
     floors = np.where((apart == 0) | ((apart > 0) & (x[None] >= rising_from)), LEAST_RISE * apart, -np.inf)
     return jnp.max(schedule[:, None] + floors.astype(dtype)[None], axis=-1)
+
+
+def _table(rates: Cells, grid: Grid) -> tuple[Cells, Cells]:
+    """The years lived in each group, and what a fall in its log rate adds to life expectancy."""
+    widths = np.append(grid.widths[:-1], 0).astype(rates.dtype)[None, None]
+    earlier = np.triu(np.ones((len(grid.ages),) * 2, rates.dtype), 1)
+    hazards, closed = rates * widths, widths > 0
+    each = jnp.where(closed, widths * mean_survival(hazards), 1 / rates[..., -1:])
+    lived = jnp.exp(-hazards @ earlier) * each
+    return lived, jnp.where(closed, hazards * (lived @ earlier.T + lived / 2), lived)
 
 
 def _smoothed(

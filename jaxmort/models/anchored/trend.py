@@ -29,7 +29,10 @@ _TRACE = 1e-7
 
 
 class Trend(NamedTuple):
-    """One series' constants, for a year. `adverse` is the sign of a slope that means stagnation."""
+    """One series' constants, for a year.
+
+    `adverse` is the extra slope, in its standard deviations, beyond which the population stagnates.
+    """
 
     anchor: float
     pull: float
@@ -125,9 +128,9 @@ def scale(found: Filtered, years: int) -> Each:
 
 
 def shortfall(step: Step, found: Filtered, trends: Sequence[Trend]) -> Each:
-    """How far the last slope is adverse beyond one of its own standard deviations, in years a year."""
+    """How far the last slope lies beyond the adverse one, in years a year."""
     adverse = np.array([trend.adverse for trend in trends], found.slope.dtype)
-    return jnp.maximum(adverse * found.slope[:, -1] - np.sqrt(step.spread), 0)
+    return jnp.maximum(np.sign(adverse) * (found.slope[:, -1] - adverse * np.sqrt(step.spread)), 0)
 
 
 def as_process(step: Step, found: Filtered, factor: Each, doubt: Each) -> Process:
