@@ -25,10 +25,10 @@ from jaxmort.numerics.status import Status, first_failure
 LOWEST = 65.0
 """Below this female life expectancy, the intervals did not hold in the tests."""
 STALLED = 0.05
-"""A slope of life expectancy, in years a year, that counts as no progress."""
+"""A gain in life expectancy, in years a year, that counts as no progress."""
 HIGH_MORTALITY = (
-    f"life expectancy is below {LOWEST:g} (for males alone, {LOWEST - 3:g}), and the anchored trend's constants are "
-    "those of low mortality. There its intervals are far too narrow, and it may do worse than a straight line."
+    f"female life expectancy is below {LOWEST:g}, or its equivalent, and the anchored trend is made for low "
+    "mortality. In such countries its 80% intervals held only half of the outcomes. Do not rely on it here."
 )
 STAGNATES = (
     "a sex has gained under half a year of life expectancy in ten years, and the anchored trend expects "

@@ -164,7 +164,8 @@ def as_process(step: Step, found: Filtered, factor: Each, doubt: Each) -> Proces
 def walks(indices: History, present: Bool[Array, " time"], sigma: Each) -> Process:
     """Random walks from 0 with shocks of a given size. The indices give only the residuals to resample."""
     linked = present & jnp.pad(present[:-1], (1, 0))
-    changes = jnp.where(linked[None], jnp.diff(indices, prepend=indices[:, :1]), jnp.nan)
+    # A period after a gap gets 0: were it NaN, the other indices' errors of that period could not be drawn.
+    changes = jnp.where(linked[None], jnp.diff(indices, prepend=indices[:, :1]), 0)
     return _process((0, 1, 0), changes, sigma=sigma)
 
 
