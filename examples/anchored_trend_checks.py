@@ -178,7 +178,7 @@ def century(hmd: jm.Mortality, _: Any) -> list[pd.DataFrame]:
 
 
 def simulated(*_: Any) -> list[pd.DataFrame]:
-    """The series are drawn here, with independent shocks, and their rates found by interpolation."""
+    """The series are drawn here from the model's equations, and their rates found by interpolation."""
     model, random, count, years = jm.model(MODEL), np.random.default_rng(0), 400, 45
     anchor, pull, sigma, tau, _ = np.array(model.trends(("female", "male"))).T[..., None]
     level, slope = (
@@ -187,6 +187,7 @@ def simulated(*_: Any) -> list[pd.DataFrame]:
     )
     series = []
     for noise in random.normal(size=(years, 3, 2, count)):
+        noise[:, 1] = model.correlation * noise[:, 0] + (1 - model.correlation**2) ** 0.5 * noise[:, 1]
         series.append(level + sigma * noise[0])
         level = level + pull * (anchor - level) + slope + sigma * noise[1]
         slope = model.damping * slope + tau * noise[2]

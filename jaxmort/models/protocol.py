@@ -45,7 +45,7 @@ class Estimate(eqx.Module):
 class Needs(NamedTuple):
     """What a model asks of the data. It is checked before anything is fitted.
 
-    A model `by_sex` has constants for the sexes: it takes one alone, or females and males, and no other groups.
+    A model `by_sex` has constants for the sexes: it takes one alone, or females and males, and no groups.
     """
 
     counts: bool = False

@@ -57,13 +57,13 @@ class AnchoredTrend(Model):
         sigma, tau: the yearly standard deviations of its level and of its extra slope.
         gap_anchor, gap_pull, gap_sigma, gap_tau: the same for the gap.
         damping: the share of an extra slope that is left after a year.
-        stagnation: an extra slope that lags by more than its standard deviation, or for the gap widens by more
-            than 1.5 of them, is in doubt by this multiple of the remainder.
-        correlation, own_correlation: of the two series' shocks, and whether that of the population's one-step
-            errors is added to it.
+        stagnation: an extra slope that lags by more than its standard deviation, or for the gap widens by
+            more than 1.5 of them, is in doubt by this multiple of the remainder.
+        correlation, own_correlation: of the two series' shocks, and whether that of the population's
+            one-step errors is added to it.
         pattern_sd: scales the random changes in the age pattern, which leave life expectancy at birth alone.
-        half_life, smoothing, rising_from: of the starting schedule: the years in which a year's weight halves,
-            the penalty on its curvature, and the age from which it must rise, or None.
+        half_life, smoothing, rising_from: of the starting schedule: the years in which a year's weight
+            halves, the penalty on its curvature, and the age from which it must rise, or None.
         hold_young: whether the male excess at ages 10 to 35 is kept from growing.
         alone: the sex of a series that is labelled `total`, as one sex alone is in `fit_counts`.
     """
@@ -141,15 +141,12 @@ class AnchoredTrend(Model):
             trend.as_process(step, found, trend.scale(found, grid.period), doubt),
             trend.walks(pattern, present, self.pattern_sd * yearly * grid.period**0.5),
         )
-        correlation = jnp.asarray(self.correlation * (count - 1), dtype)
-        if self.own_correlation and count == 2:
-            correlation += self._correlation(step, found, sampling, grid.period)
         part = Anchored(
             level,
             window.log_rates[:, -1],
             window.as_series(jnp.concatenate([found.level, pattern])),
             window.as_series(found.slope),
-            jnp.clip(correlation, -0.9, 0.9),
+            self._correlation(step, found, sampling, grid.period) if count == 2 else jnp.zeros((), dtype),
             jnp.asarray(np.pad(step.keep, (0, len(pattern)))),
             process,
             _labels(grid.sexes),
@@ -183,7 +180,7 @@ class AnchoredTrend(Model):
     def _correlation(
         self, step: Step, found: Filtered, sampling: trend.History, years: int
     ) -> Float[Array, ""]:
-        """That of the recent one-step errors, shrunk towards 0.
+        """The given one, plus that of the recent one-step errors shrunk towards 0.
 
         Sampling noise in female life expectancy is in the gap too. It does not add up over the years, so it
         counts only by its share of five years' variance.
@@ -196,7 +193,8 @@ class AnchoredTrend(Model):
         own = (errors[0] * errors[1]) @ weights * jax.lax.rsqrt(sizes[0] * sizes[1]) * weights.sum()
         lasting = (own - shared @ weights) / (weights.sum() + _PRIOR_YEARS)
         share = sampling[0, -1] / (sampling[0, -1] + 5 * self.sigma**2)
-        return lasting + share * shared[-1]
+        given = (1 - share) * self.correlation + share * shared[-1]
+        return jnp.clip(given + self.own_correlation * lasting, -0.9, 0.9)
 
     def _remarks(self, grid: Grid, found: Filtered) -> dict[str, Bool[Any, ""]]:
         level, back = (
@@ -220,9 +218,10 @@ def _checked(grid: Grid) -> Grid:
             else f"{grid.ages[-1]}+"
         )
         raise InputError(
-            "The model anchored-trend forecasts life expectancy at birth, so it needs at least 5 age groups from "
-            f"age 0 to an open last one, but the data have {len(grid.ages)} for the ages {grid.ages[0]} to {last}. "
-            "Keep all ages, and pool the oldest with open_age; or use another model, such as sex-ratio:lee-carter."
+            "The model anchored-trend forecasts life expectancy at birth, so it needs at least 5 age groups "
+            f"from age 0 to an open last one, but the data have {len(grid.ages)} for the ages "
+            f"{grid.ages[0]} to {last}. Keep all ages, and pool the oldest with open_age; or use another "
+            "model, such as lee-carter."
         )
     if len(grid.sexes) > 1 and sorted(grid.sexes) != sorted(SEXES[:2]):
         raise InputError(f"The model anchored-trend is for females and males, not for {listing(grid.sexes)}.")

@@ -19,7 +19,7 @@ _ENDLESS = 1e20
 
 
 def moved(start: Rates, direction: Rates, target: Lanes, grid: Grid, ends: tuple[int, int]) -> Rates:
-    """start - k direction, with the k between these `ends` that gives the target. Differentiated implicitly."""
+    """start - k direction, with the k between these `ends` that gives the target."""
     zero = jnp.zeros_like(target)
 
     def miss(k: Lanes) -> Lanes:

@@ -1,4 +1,4 @@
-"""What the anchored trend reads from a window: life expectancies with their noise, and a starting schedule."""
+"""What is read from a window: life expectancies with their noise, and a starting schedule."""
 
 from typing import NamedTuple
 

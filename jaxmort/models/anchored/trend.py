@@ -72,8 +72,8 @@ class Filtered(NamedTuple):
 
     Attributes:
         errors: the standardised one-step errors; 0 where a period is not `scored`.
-        gain, variance: of a filter that has settled at the last period's noise: the shares of an error that go
-            to the level and the slope, and the error's variance.
+        gain, variance: of a filter that has settled at the last period's noise: the shares of an error that
+            go to the level and the slope, and the error's variance.
         excess: how much less is known of the last level and slope than that filter would know, as variances.
     """
 
@@ -90,7 +90,7 @@ def filtered(step: Step, values: History, sampling: History, present: Bool[Array
     """The filter starts at the first value, with no extra slope, and steps over periods that are missing."""
     times, (_, keep, carry, damping, shocks, _, spread) = len(present), step
 
-    def advance(state: tuple[Array, ...], period: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+    def advance(state: Any, period: tuple[Array, ...]) -> tuple[Any, Array]:
         (x, b, xx, xb, bb), (y, noise, seen, begun) = state, period
         x, b = keep * x + carry * b, damping * b
         xx = keep**2 * xx + 2 * keep * carry * xb + carry**2 * bb + shocks[0]
@@ -136,8 +136,8 @@ def shortfall(step: Step, found: Filtered, trends: Sequence[Trend]) -> Each:
 def as_process(step: Step, found: Filtered, factor: Each, doubt: Each) -> Process:
     """The trends as ARMA(2, 2) processes around their anchors, with variances times `factor`.
 
-    Shocks are the settled filter's one-step errors. What that leaves unknown of the last state, with a further
-    standard deviation `doubt` of the slope, takes the place of the error in the constant.
+    Shocks are the settled filter's one-step errors. What that leaves unknown of the last state, with a
+    further standard deviation `doubt` of the slope, takes the place of the error in the constant.
     """
     anchor, keep, carry, damping = step[:4]
 

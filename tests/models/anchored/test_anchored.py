@@ -137,6 +137,7 @@ def test_intervals_hold_on_poisson_counts_under_the_model(data):
     anchor, pull, sigma, tau, _ = np.array(TRENDS).T[..., None]
     level, slope, series = np.array([[75.0], [6.0]]), random.normal(size=(2, count)) * tau / 0.0975**0.5, []
     for noise in random.normal(size=(42, 3, 2, count)):
+        noise[:, 1] = 0.2 * noise[:, 0] + (1 - 0.2**2) ** 0.5 * noise[:, 1]
         series.append(level + sigma * noise[0])
         level, slope = (
             level + pull * (anchor - level) + slope + sigma * noise[1],
