@@ -29,7 +29,10 @@ _TRACE = 1e-7
 
 
 class Trend(NamedTuple):
-    """One series' constants, for a year. `adverse` is the sign of a slope that means stagnation."""
+    """One series' constants, for a year.
+
+    `adverse` is the extra slope, in its standard deviations, beyond which the population stagnates.
+    """
 
     anchor: float
     pull: float
@@ -69,8 +72,8 @@ class Filtered(NamedTuple):
 
     Attributes:
         errors: the standardised one-step errors; 0 where a period is not `scored`.
-        gain, variance: of a filter that has settled at the last period's noise: the shares of an error that go
-            to the level and the slope, and the error's variance.
+        gain, variance: of a filter that has settled at the last period's noise: the shares of an error that
+            go to the level and the slope, and the error's variance.
         excess: how much less is known of the last level and slope than that filter would know, as variances.
     """
 
@@ -87,7 +90,7 @@ def filtered(step: Step, values: History, sampling: History, present: Bool[Array
     """The filter starts at the first value, with no extra slope, and steps over periods that are missing."""
     times, (_, keep, carry, damping, shocks, _, spread) = len(present), step
 
-    def advance(state: tuple[Array, ...], period: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+    def advance(state: Any, period: tuple[Array, ...]) -> tuple[Any, Array]:
         (x, b, xx, xb, bb), (y, noise, seen, begun) = state, period
         x, b = keep * x + carry * b, damping * b
         xx = keep**2 * xx + 2 * keep * carry * xb + carry**2 * bb + shocks[0]
@@ -125,16 +128,16 @@ def scale(found: Filtered, years: int) -> Each:
 
 
 def shortfall(step: Step, found: Filtered, trends: Sequence[Trend]) -> Each:
-    """How far the last slope is adverse beyond one of its own standard deviations, in years a year."""
+    """How far the last slope lies beyond the adverse one, in years a year."""
     adverse = np.array([trend.adverse for trend in trends], found.slope.dtype)
-    return jnp.maximum(adverse * found.slope[:, -1] - np.sqrt(step.spread), 0)
+    return jnp.maximum(np.sign(adverse) * (found.slope[:, -1] - adverse * np.sqrt(step.spread)), 0)
 
 
 def as_process(step: Step, found: Filtered, factor: Each, doubt: Each) -> Process:
     """The trends as ARMA(2, 2) processes around their anchors, with variances times `factor`.
 
-    Shocks are the settled filter's one-step errors. What that leaves unknown of the last state, with a further
-    standard deviation `doubt` of the slope, takes the place of the error in the constant.
+    Shocks are the settled filter's one-step errors. What that leaves unknown of the last state, with a
+    further standard deviation `doubt` of the slope, takes the place of the error in the constant.
     """
     anchor, keep, carry, damping = step[:4]
 
@@ -161,7 +164,8 @@ def as_process(step: Step, found: Filtered, factor: Each, doubt: Each) -> Proces
 def walks(indices: History, present: Bool[Array, " time"], sigma: Each) -> Process:
     """Random walks from 0 with shocks of a given size. The indices give only the residuals to resample."""
     linked = present & jnp.pad(present[:-1], (1, 0))
-    changes = jnp.where(linked[None], jnp.diff(indices, prepend=indices[:, :1]), jnp.nan)
+    # A period after a gap gets 0: were it NaN, the other indices' errors of that period could not be drawn.
+    changes = jnp.where(linked[None], jnp.diff(indices, prepend=indices[:, :1]), 0)
     return _process((0, 1, 0), changes, sigma=sigma)
 
 
