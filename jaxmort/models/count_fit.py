@@ -244,4 +244,5 @@ def _with_parameters(fit: CountFit, parameters: Parameters) -> CountFit:
     old, batch = fit.estimate, jnp.shape(fit.estimate.status)
     terms = Terms(_over_items(_parts, fit, parameters), old.parameters, old.status)
     estimate = fit.model.estimate(jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(batch) :]), terms), each)
-    return dataclasses.replace(fit, estimate=jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), estimate))
+    estimate = jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), estimate)
+    return dataclasses.replace(fit, estimate=dataclasses.replace(estimate, record=old.record))

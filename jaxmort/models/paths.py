@@ -26,7 +26,7 @@ def central(
     """Each index follows its mean. Step 0 is the jump-off."""
     parts = [part.from_observed() if observed else part for part in parts]
     summands = [
-        jnp.concatenate([part.fitted()[:, -1:], part.projected(_ahead(part, process, horizon)[0])], axis=1)
+        jnp.concatenate([part.fitted()[:, -1:], part.projected(ahead(part, process, horizon)[0])], axis=1)
         for part, process in zip(parts, processes, strict=True)
     ]
     return sum(summands[1:], summands[0])
@@ -97,8 +97,8 @@ class Sampler(eqx.Module):
                 return Sampler.of(own_parts, own_processes, horizon, observed=observed, **options)
 
             return Ensemble.of_members(jax.vmap(member)(drawn))
-        ahead = [_ahead(part, process, horizon) for part, process in zip(parts, processes, strict=True)]
-        mean, psi, effect = map(jnp.concatenate, zip(*ahead, strict=True))
+        futures = [ahead(part, process, horizon) for part, process in zip(parts, processes, strict=True)]
+        mean, psi, effect = map(jnp.concatenate, zip(*futures, strict=True))
         residuals, years = _joint_residuals(processes)
         correlation = residuals @ residuals.T / jnp.maximum(years, 1).astype(mean.dtype)
         return cls(
@@ -117,20 +117,18 @@ class Sampler(eqx.Module):
 
     def draws(self, key: PRNGKeyArray, numbers: UInt32[Array, " path"]) -> Draw:
         """Those of the key's paths with these numbers, on a last axis."""
-        (count, horizon), dtype = self.mean.shape, self.mean.dtype
-        # Step 0 is for the drifts. A further row picks the noise, and XLA drops it if there is none.
-        uniform = _uniform(key, range(count), 1 + horizon, numbers)
-        picks = _uniform(key, range(count + count % 2, count + count % 2 + 1), 1 + horizon, numbers)[0, 1:]
-        # In float32 its rounding would depend on how the job is compiled, and so a path on their number.
-        apart = 2**0.5 * jax.lax.erf_inv((2 * uniform - 1).astype(dtype))
+        uniform, apart, picks = random_numbers(key, *self.mean.shape, numbers, self.mean.dtype)
         normal = jnp.tensordot(self.root, apart, 1)
         if self.residuals is None:
             shocks = normal[:, 1:]
         else:
-            shocks = self.residuals[:, _pick(uniform[0, 1:], self.years)]
-        lag = np.arange(horizon)[:, None] - np.arange(horizon)
-        response = jnp.where(lag[None] >= 0, self.psi[:, lag.clip(0)], 0)
-        return Draw(self.mean[..., None] + self.effect[..., None] * normal[:, :1] + response @ shocks, picks)
+            shocks = self.residuals[:, pick(uniform[0, 1:], self.years)]
+        start = self.mean[..., None] + self.effect[..., None] * normal[:, :1]
+        return Draw(start + convolved(self.psi, shocks), picks)
+
+    def spread(self) -> ByStep:
+        """The indices' standard deviations, or near enough to tell where paths can go."""
+        return jnp.sqrt(jnp.cumsum(self.psi**2, axis=1) + self.effect**2)
 
     def log_rates(self, draw: Draw) -> Float[Array, "sex step age"]:
         """The path from the first period after the jump-off on."""
@@ -174,12 +172,29 @@ def _fields(sampler: Sampler) -> dict[str, Any]:
     return {field.name: getattr(sampler, field.name) for field in dataclasses.fields(sampler)}
 
 
-def _ahead(part: Part, process: Process, horizon: int) -> tuple[ByStep, ByStep, ByStep]:
+def ahead(part: Part, process: Process, horizon: int) -> tuple[ByStep, ByStep, ByStep]:
     """The indices' mean, and their responses to a shock and to an error in the constant."""
     if not any(label.process.startswith("arfima") for label in part.labels):
-        # As a constant, this spares compiling and running the arithmetic of long memory.
-        process = dataclasses.replace(process, fractional=jnp.zeros_like(process.fractional))
+        process = process.short_memory()
     return process.forecast(horizon), *process.response(horizon)
+
+
+def random_numbers(
+    key: PRNGKeyArray, count: int, horizon: int, numbers: UInt32[Array, " path"], dtype: Any
+) -> tuple[Float[Array, "row 1+step path"], Float[Array, "row 1+step path"], Float[Array, "step path"]]:
+    """Uniform numbers, the standard normal ones that they give, and the shares that pick the noise."""
+    # Step 0 is for the drifts. A further row picks the noise, and XLA drops it if there is none.
+    uniform = _uniform(key, range(count), 1 + horizon, numbers)
+    picks = _uniform(key, range(count + count % 2, count + count % 2 + 1), 1 + horizon, numbers)[0, 1:]
+    # In float32 its rounding would depend on how the job is compiled, and so a path on their number.
+    return uniform, 2**0.5 * jax.lax.erf_inv((2 * uniform - 1).astype(dtype)), picks
+
+
+def convolved(psi: Array, shocks: Float[Array, "index step path"]) -> Float[Array, "index step path"]:
+    """What shocks add up to. `psi` is by (index, step), or by (index, shock, step) if they cross over."""
+    lag = np.arange(psi.shape[-1])[:, None] - np.arange(psi.shape[-1])
+    response = jnp.where(np.expand_dims(lag >= 0, tuple(range(psi.ndim - 1))), psi[..., lag.clip(0)], 0)
+    return response @ shocks if psi.ndim == 2 else jnp.einsum("ijst,jtp->isp", response, shocks)
 
 
 def _joint_residuals(processes: Sequence[Process]) -> tuple[Float[Array, "index time"], Int[Array, ""]]:
@@ -205,7 +220,7 @@ def _uniform(
     return ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
-def _pick(shares: Float[Array, "*shape"], count: Int[Array, ""]) -> Int[Array, "*shape"]:
+def pick(shares: Float[Array, "*shape"], count: Int[Array, ""]) -> Int[Array, "*shape"]:
     return jnp.minimum((shares * count.astype(shares.dtype)).astype(count.dtype), count - 1)
 
 
@@ -215,5 +230,5 @@ def _error(
     if noise is None:
         return None
     padding = jnp.isnan(noise).any(axis=(1, 2))
-    chosen = noise[jnp.argsort(padding, stable=True)[_pick(picks, (~padding).sum())]]
+    chosen = noise[jnp.argsort(padding, stable=True)[pick(picks, (~padding).sum())]]
     return jnp.where(padding.all(), 0, chosen).swapaxes(0, 1)

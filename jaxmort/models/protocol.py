@@ -1,6 +1,7 @@
 """What every forecasting model is: a specification that fits windows, forecasts and simulates."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxmort.models import paths
+from jaxmort.models.errors import Record, predictive
 from jaxmort.models.index_processes import bound_remarks, fit_processes
 from jaxmort.models.terms import Part
 from jaxmort.models.window import Window
@@ -33,13 +35,17 @@ class Terms(NamedTuple):
 
 @shows_values
 class Estimate(eqx.Module):
-    """The terms of a batch of windows, with a process for each part's indices."""
+    """The terms of a batch of windows, with a process for each part's indices.
+
+    A fit that was saved with no `record` has paths of its indices' processes alone.
+    """
 
     parts: tuple[Part, ...]
     processes: tuple[Process, ...]
     parameters: Float[ArrayLike, "*item sex"]
     status: Int[ArrayLike, "*item"]
     remarks: dict[str, Bool[ArrayLike, "*item"]] | None = None
+    record: Record | None = None
 
 
 class Needs(NamedTuple):
@@ -59,6 +65,7 @@ class Model(eqx.Module):
     """
 
     name: ClassVar[Any]  # A string, or a property that gives one.
+    serves_as_prior: ClassVar[bool] = True  # Whether one sex's terms are enough to forecast that sex.
 
     def needs(self) -> Needs:
         """What the data must have."""
@@ -70,7 +77,7 @@ class Model(eqx.Module):
 
     def fit(self, windows: Window, each: Each = jax.lax.map) -> Estimate:
         """Fit a batch of windows. `each(fn, windows)` maps a function over their first axis."""
-        return self.estimate(each(self.terms, windows), each)
+        return dataclasses.replace(self.estimate(each(self.terms, windows), each), record=Record.of(windows))
 
     def estimate(self, terms: Terms, each: Each = jax.lax.map) -> Estimate:
         """A batch of terms, with the time series of their indices."""
@@ -91,7 +98,9 @@ class Model(eqx.Module):
 
     def sampler(self, estimate: Estimate, horizon: int, **options: Any) -> paths.Sampler:
         """For one window, what its random paths are made from. The options are those of `Sampler.of`."""
-        return paths.Sampler.of(estimate.parts, estimate.processes, horizon, **options)
+        if estimate.record is None or any(part.drawn() for part in estimate.parts):
+            return paths.Sampler.of(estimate.parts, estimate.processes, horizon, **options)
+        return predictive(estimate.parts, estimate.processes, estimate.record, horizon, **options)
 
     def simulate(
         self, estimate: Estimate, key: PRNGKeyArray, horizon: int, *, observed: bool = False, **options: Any

@@ -15,6 +15,7 @@ PRESETS: dict[str, tuple[str, dict[str, Any]]] = {
     "lee-carter": ("factor.lee_carter:LeeCarter", {}),
     "lee-carter-poisson": ("factor.lee_carter_poisson:PoissonLeeCarter", {}),
     "lee-carter-bayes": ("factor.bayes:BayesLeeCarter", {}),
+    "cointegrated": ("factor.cointegrated:Cointegrated", {}),
     "li-lee": ("factor.li_lee:LiLee", {"common": "sex"}),
     "li-lee-country": ("factor.li_lee:LiLee", {"common": "country"}),
     "li-lee-bayes": ("factor.bayes:BayesLiLee", {}),

@@ -1,7 +1,5 @@
 """A fitted model as a surface for the gap's functions: its backcast, its fitted years and its forecast."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -22,7 +20,6 @@ PASTS = ("fitted", "trend")
 UNREACHED_AGE = 10_000.0
 """Cut off here, an open group has the life table's 1 / m years left, to rounding if m is above 0.004."""
 _NO_DEATHS = -600.0
-_SETTLED = 50
 
 
 def surface_of(
@@ -77,7 +74,7 @@ def _run_back(part: Part, process: Process, back: int, *, keep: bool) -> Float[A
         # An index that starts before the others is of cohorts, and those alive at the jump-off stay.
         first = seen.argmax(axis=1)
         seen &= places[None] >= (places[-1] + first - first.max())[:, None]
-    filled = jax.vmap(_filled)(jnp.where(seen, indices, 0), seen, _drift(process))
+    filled = jax.vmap(_filled)(jnp.where(seen, indices, 0), seen, process.pace())
     return eqx.tree_at(lambda one: one.indices, part, filled).fitted()[:, -back - 1 :]
 
 
@@ -88,10 +85,3 @@ def _filled(index: Float[Array, " time"], seen: Array, drift: Float[Array, ""]) 
     after = jax.lax.cummin(jnp.where(seen, places, places[-1]), reverse=True)
     across = (index[after] - index[before]) / jnp.maximum(after - before, 1).astype(index.dtype)
     return index[after] - jnp.where(before < 0, drift, across) * (after - places).astype(index.dtype)
-
-
-def _drift(process: Process) -> Float[Array, " index"]:
-    """The change in a period to which each index's forecast settles."""
-    short = dataclasses.replace(process, fractional=jnp.zeros_like(process.fractional))
-    # Twice differenced, an index has no drift among its parameters, and goes on at its latest pace.
-    return jnp.where(process.order[:, 1] == 2, jnp.diff(short.forecast(_SETTLED))[:, -1], process.slope)

@@ -1,7 +1,7 @@
 """The fitted process that every univariate fit returns, and its forecasts."""
 
 import math
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +24,7 @@ from jaxmort.series.observed import safe_sqrt
 from jaxmort.series.polynomials import MAX_ORDER, STATES, integrated, monic, padded, quotient
 
 ERRORS = ("normal", "resampled")
+_SETTLED = 50
 Scalar = Float[Array, "*batch"]
 Ahead = Float[Array, "*batch horizon"]
 
@@ -73,6 +74,16 @@ class Process(eqx.Module):
         second times one standard normal number.
         """
         return _ahead(self, horizon)[1:]
+
+    def short_memory(self) -> "Process":
+        """The process with no long memory. As a constant, that spares compiling and running its arithmetic."""
+        return replace(self, fractional=np.zeros(self.fractional.shape, self.fractional.dtype))  # type: ignore[arg-type]
+
+    def pace(self) -> Scalar:
+        """The change in a period to which the forecast settles."""
+        # Twice differenced, a series has no drift among its parameters, and goes on at its latest pace.
+        latest = jnp.diff(self.short_memory().forecast(_SETTLED))[..., -1]
+        return jnp.where(self.order[..., 1] == 2, latest, self.slope)
 
     def interval(
         self, horizon: int, level: float = 80, *, drift_uncertainty: bool = False

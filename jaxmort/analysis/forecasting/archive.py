@@ -30,6 +30,7 @@ from jaxmort.numerics.mixing import Diagnostics
 from jaxmort.numerics.sampling import Chains
 from jaxmort.output import atomically, checked_file
 from jaxmort.runtime.memory import available_memory
+from jaxmort.series.cointegration import System
 from jaxmort.series.process import Process
 
 FORMAT, VERSION, CONTENTS = "jaxmort fit", 3, "fit.json"
@@ -168,7 +169,7 @@ def _unknown(zipped: zipfile.ZipFile, name: Any) -> InputError:
 
 def _storable(name: str) -> type | None:
     """The class of this name, if it is one of the modules and named tuples that `jaxmort.models` defines."""
-    if found := {cls.__name__: cls for cls in (Mortality, Process, Chains, Diagnostics)}.get(name):
+    if found := {cls.__name__: cls for cls in (Mortality, Process, System, Chains, Diagnostics)}.get(name):
         return found
     for place in pkgutil.walk_packages(models.__path__, f"{models.__name__}."):
         cls = vars(importlib.import_module(place.name)).get(name)

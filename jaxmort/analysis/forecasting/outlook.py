@@ -1,7 +1,6 @@
 """What Jallbjørn and Jarner (2022, section 5) ask of a forecast of the sex gap."""
 
 import warnings
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -140,6 +139,6 @@ def _far_ahead(estimate: Estimate, ages: int) -> Float[Array, "sex 3 age"]:
         if isinstance(part, Factors):  # Without its link, which would underflow.
             part = Factors(part.level, part.loadings, part.indices, part.miss, part.labels)
         # Long memory is stationary, so it dies out; following it this far would cost the horizon squared.
-        short = replace(process, fractional=np.zeros(len(part.labels)))  # type: ignore[arg-type]
+        short = process.short_memory()
         summands.append(part.projected(short.forecast(4 * FAR)[:, steps])[:, ages - 1 :: ages])
     return sum(summands[1:], summands[0])

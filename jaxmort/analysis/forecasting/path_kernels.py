@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, UInt32
 
 from jaxmort.analysis.forecasting.measure import AnyMeasure, Measure, PortfolioValue
 from jaxmort.models.e0_protocol import Settings
+from jaxmort.models.errors import Predictive
 from jaxmort.models.paths import Draw, Sampler, stream_key
 from jaxmort.models.protocol import Estimate, Model
 from jaxmort.models.terms import Factors
@@ -137,7 +138,7 @@ def _age_by_age(
 def _sole_factors(sampler: Sampler, measure: AnyMeasure) -> Factors | None:
     """The model's one part, if the measure is a period's life expectancy and its indices alone decide it."""
     part = sampler.parts[0] if len(sampler.parts) == 1 else None
-    if type(sampler) is not Sampler or not isinstance(part, Factors) or part.noise is not None:
+    if type(sampler) not in (Sampler, Predictive) or not isinstance(part, Factors) or part.noise is not None:
         return None
     is_period = isinstance(measure, Measure) and measure.start is not None and not measure.cohort
     return part if is_period and cast(Measure, measure).method == "constant" else None
@@ -155,7 +156,7 @@ def _tables(sampler: Sampler, measure: AnyMeasure) -> Lookup | None:
     part = _sole_factors(sampler, measure)
     if part is None or tuple(label.sex for label in part.labels) != cast(Measure, measure).grid.sexes:
         return None
-    reach = _DEVIATIONS * jnp.sqrt(jnp.cumsum(sampler.psi**2, axis=1) + sampler.effect**2)
+    reach = _DEVIATIONS * sampler.spread()
     low, high = (sampler.mean - reach).min(axis=1), (sampler.mean + reach).max(axis=1)
     values = measure(part.projected(jax.vmap(Lookup.points)(low, high)))
     crossed = (part.loadings != 0).any(axis=-1) & ~jnp.eye(len(low), dtype=bool)

@@ -50,7 +50,8 @@ class Naive(Model):
         return super().forecast(_with_zeros(estimate), horizon)
 
     def sampler(self, estimate: Estimate, horizon: int, **options: Any) -> Sampler:
-        return super().sampler(_with_zeros(estimate), horizon, **options)
+        sampler = super().sampler(estimate, horizon, **options | {"observed": True})
+        return dataclasses.replace(sampler, parts=_with_zeros(estimate).parts)
 
 
 class LastPeriod(Factors):

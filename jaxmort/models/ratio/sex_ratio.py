@@ -40,6 +40,8 @@ class SexRatio(Model):
     def __check_init__(self) -> None:
         if not isinstance(self.prior, Model):
             raise InputError(f"prior must be a model, such as LeeCarter(), not {self.prior!r}.")
+        if not self.prior.serves_as_prior:
+            raise InputError(f"{self.prior.name} forecasts the sexes together, so it cannot be a prior.")
         whole_number("split", self.split, 0)
         if self.first not in SEXES[:2]:
             raise unknown("sex", self.first, SEXES[:2])

@@ -1,0 +1,68 @@
+"""Several series as correlated random walks, each seen through noise that does not last."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmort.numerics.linalg import positive_inverse
+from jaxmort.series.observed import safe_sqrt
+
+Covariance = Float[Array, "series series"]
+ByTime = Float[Array, "series time"]
+
+ROUNDS = 40
+CAUTION = 2.0
+"""A variance that rests on n values is raised by the share CAUTION / n, as Student's t does near 90%."""
+
+
+class LocalLevel(NamedTuple):
+    """change(t) = drift + shock(t) + noise(t) - noise(t - 1): the covariances, and the smoothed values.
+
+    `doubt` is the covariance that the last period's noise has around its smoothed value.
+    """
+
+    lasting: Covariance
+    passing: Covariance
+    shocks: ByTime
+    noise: ByTime
+    doubt: Covariance
+
+
+def local_level(changes: ByTime, count: Int[Array, ""]) -> LocalLevel:
+    """Split the first `count` changes, which are centred, by a fixed number of rounds of the EM algorithm.
+
+    Their cosine transform has nearly independent terms, each with the covariance lasting + gain * passing.
+    Only the slow terms tell of `lasting` where there is much noise. `CAUTION` acts in every round, so it
+    raises each direction by what is known of that one, and keeps it from the bound of 0.
+    """
+    dtype, time = changes.dtype, np.arange(changes.shape[1]).astype(changes.dtype)
+    n = jnp.maximum(count, 2).astype(dtype)
+    angle, used = np.pi * time[1:] / n, (time[1:] < n).astype(dtype)
+    basis = jnp.sqrt(2 / n) * jnp.cos(angle[:, None] * (time[None] + 0.5)) * used[:, None] * (time < n)[None]
+    gain = 2 - 2 * jnp.cos(angle) + 2 / n * (1 + jnp.cos(angle))
+    scale = safe_sqrt(jnp.sum(changes**2, axis=1) / (n - 1))[:, None]
+    terms = basis @ (changes / jnp.where(scale > 0, scale, 1)).T
+    floor = 10 * float(jnp.finfo(dtype).eps) ** 0.5 * jnp.eye(len(changes), dtype=dtype)
+
+    def improved(both: tuple[Covariance, Covariance], _: None) -> tuple[tuple[Array, Array], tuple]:
+        lasting, passing = both
+        inverse = jax.vmap(positive_inverse)((lasting + floor)[None] + gain[:, None, None] * passing[None])
+        pull = jnp.sum(inverse * terms[:, None], axis=-1)
+        scores = pull[:, :, None] * pull[:, None] - inverse
+        score, of_noise = jnp.tensordot(jnp.stack([used, used * gain]) / (n - 1), scores, 1)
+        better = (
+            (lasting + lasting @ score @ lasting) * (1 + CAUTION / (n - 1)),
+            passing + passing @ of_noise @ passing,
+        )
+        doubt = passing - passing @ jnp.tensordot(basis[:, count - 1] ** 2, inverse, 1) @ passing
+        return jax.tree.map(lambda x: (x + x.T) / 2, better), (lasting @ pull.T, passing @ pull.T, doubt)
+
+    whole = terms.T @ terms / (n - 1) + floor
+    (lasting, passing), smoothed = jax.lax.scan(improved, (whole / 2, whole / 4), length=ROUNDS)
+    shocks, noise = (scale * (x[-1] @ basis) for x in smoothed[:2])
+    noise -= jnp.pad(noise[:, 1:], ((0, 0), (0, 1)))
+    lasting, passing, doubt = (x * (scale * scale.T) for x in (lasting, passing, smoothed[2][-1]))
+    return LocalLevel(lasting, passing, shocks, noise, doubt)
