@@ -26,8 +26,8 @@ from jaxmort.series.process import Process, is_resampled
 
 WALKS = {"drift": True, "arima011": True, "walk": False}
 """The processes that are a random walk seen through noise, and whether each has a drift."""
-PERSISTENCE = 4.0
-"""From n periods an autoregressive root near 1 comes out about this much over n too low (Kendall 1954)."""
+PERSISTENCE = 8.0
+"""From n periods an autoregressive root near 1 comes out 4 / n too low (Kendall 1954), and scatters as much."""
 _RIDGE = 0.01
 
 
@@ -130,7 +130,8 @@ def predictive(
     # Where no drift is forecast, the mean change is a shock like the others.
     drifts = np.array([WALKS[kinds[j]] for j in walks] + [True] * sexes, dtype)
     lasting = split.lasting + jnp.outer(drift * (1 - drifts), drift * (1 - drifts))
-    of_drift = (lasting / span + split.passing / span**2) * np.outer(drifts, drifts)
+    of_drift = lasting / span + split.passing / span**2 + jnp.outer(split.bend, split.bend)
+    of_drift *= np.outer(drifts, drifts)
     # The forecast starts with the last period's noise and, from the fitted rates, without its miss.
     off = jnp.pad(misses[:, -1], (len(walks), 0)) * (not observed) - split.noise[:, count - 1]
     at_start = jnp.outer(off, off) + split.doubt
@@ -150,6 +151,8 @@ def predictive(
         if psi.ndim == 2:
             psi, effect = _with_coefficient_errors(processes, mean, psi, effect, n)
             effect = effect[own, :, None] * root[:, None]
+        else:
+            psi, effect = _without_noise(psi, effect, residuals, count)
         psi, past = psi[own] * jnp.sqrt(1 + CAUTION / n), jnp.concatenate([residuals, past])
         placed = jnp.zeros((len(kinds), horizon, own.size), dtype).at[own].set(effect)
         effects.insert(0, placed * float(drift_uncertainty))
@@ -218,6 +221,19 @@ def _with_coefficient_errors(
     return jnp.clip(psi * (1 + share), -most, most), safe_sqrt((effect * (1 + jnp.minimum(share, 1))) ** 2 + left**2)
 
 
+def _without_noise(psi: Array, effect: Array, residuals: Array, count: Array) -> tuple:
+    """A system's responses, if the next period takes back the part of a shock that was noise.
+
+    An autoregression cannot express that, so its residuals still show it.
+    """
+    lasting = cholesky(local_level(residuals, count).lasting)
+    whiten = _whitened(residuals, count.astype(psi.dtype), jnp.eye(len(psi), dtype=psi.dtype))
+    undone = jnp.einsum("ijs,jk->iks", psi, jnp.eye(len(psi), dtype=psi.dtype) - lasting @ whiten)
+    kept = psi - jnp.pad(undone[..., :-1], ((0, 0), (0, 0), (1, 0)))
+    new, old = (jnp.cumsum(jnp.sum((x.swapaxes(1, 2) @ residuals) ** 2, axis=-1), axis=1) for x in (kept, psi))
+    return kept, effect * safe_sqrt(new / jnp.where(old > 0, old, 1))[..., None]
+
+
 def _root(onto: Float[Array, "index series"], covariance: Array) -> Float[Array, "index shock"]:
     """A root of the covariance that the series give the indices, with as few columns as will do."""
     fewer = len(onto) <= len(covariance)
@@ -238,7 +254,10 @@ def _standardised(values: Float[Array, "row time"], count: Array) -> Float[Array
     return values * jax.lax.rsqrt(jnp.where(squares > 0, squares, 1))
 
 
-def _whitened(values: Float[Array, "row time"], n: Float[Array, ""]) -> Float[Array, "row time"]:
-    """What is new in each standardised row, standardised; 0 if the earlier rows determine it."""
-    table = jnp.concatenate([values @ values.T / n, values.T])
+def _whitened(values: Float[Array, "row time"], n: Float[Array, ""], others: Array | None = None) -> Array:
+    """What is new in each standardised row, standardised; 0 if the earlier rows determine it.
+
+    Given `others`, it is those that are transformed so.
+    """
+    table = jnp.concatenate([values @ values.T / n, (values if others is None else others).T])
     return cholesky(table, float(jnp.finfo(values.dtype).eps) ** 0.5)[len(values) :].T

@@ -75,7 +75,7 @@ def shrunk_log_rates(window: Window) -> Float[Array, "sex year age"]:
 def steadied(window: Window, shrink: bool) -> tuple[Window, Bool[Array, ""]]:
     """The window with `shrunk_log_rates` for a sex whose leading term is irregular, and whether any is."""
     if window.deaths is None or not shrink:
-        return window, jnp.array(False)
+        return window, jnp.zeros((), bool)
 
     def of_sex(cells: tuple[Cells, Cells, Cells]) -> Bool[Array, ""]:
         (k,), (b,) = leading_terms(cells[0], 1)
