@@ -38,9 +38,13 @@ def fitted(model: Any, data: jm.Mortality, group: jm.Mortality | None) -> Any:
 
     def batch(data: jm.Mortality) -> Any:
         count, first = len(data.populations), data.years[0]
-        return windows(prepare(data), np.arange(count), np.full(count, first), np.full(count, first + YEARS - 1))[0]
+        return windows(
+            prepare(data), np.arange(count), np.full(count, first), np.full(count, first + YEARS - 1)
+        )[0]
 
-    return side_by_side(partial(model.fit, dataclasses.replace(batch(data), benchmark=group and batch(group))))
+    return side_by_side(
+        partial(model.fit, dataclasses.replace(batch(data), benchmark=group and batch(group)))
+    )
 
 
 def true_indices(estimate: Any, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -78,7 +82,9 @@ def simulated(name: str, count: int) -> tuple[Any, Any, jm.Mortality]:
         exposures = np.broadcast_to(np.reshape(people, (-1, 1, 1, 1)) * shares, logs.shape)
         names, years = tuple(map(str, range(len(logs)))), 2000 + np.arange(logs.shape[2])
         deaths = rng.poisson(exposures * np.exp(logs)).astype(float)
-        return jm.Mortality.from_counts(deaths=deaths, exposures=exposures, populations=names, years=years, **labels)
+        return jm.Mortality.from_counts(
+            deaths=deaths, exposures=exposures, populations=names, years=years, **labels
+        )
 
     follows = model.needs().benchmark
     # The group that the United States follow is synthetic: they themselves, with the sexes' changes averaged.

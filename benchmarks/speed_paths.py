@@ -66,12 +66,20 @@ def numpy_model(fit: Any) -> tuple[Any, list[tuple[np.ndarray, np.ndarray]]]:
 
 
 def numpy_bounds(sampler: Any, sexes: list[Any], expectancies: Any = numpy_expectancies) -> np.ndarray:
-    """The whole task: correlated indices with uncertain drifts, life tables, quantiles."""
-    normal = np.random.default_rng(0).standard_normal((len(sampler.root), (1 + HORIZON) * PATHS))
-    shocks = (sampler.root @ normal).reshape(-1, 1 + HORIZON, PATHS)
+    """The whole task: correlated indices with noise and uncertain drifts, life tables, quantiles."""
+    normal = np.random.default_rng(0).standard_normal((sampler.passing.shape[1], 1 + HORIZON, PATHS))
     lag = np.arange(HORIZON)[:, None] - np.arange(HORIZON)
-    future = np.dstack([sampler.effect, np.where(lag >= 0, sampler.psi[:, lag], 0)]) @ shocks
+
+    def mixed(root: np.ndarray) -> np.ndarray:
+        shocks = normal[: root.shape[1]].reshape(root.shape[1], -1)
+        return (root @ shocks).reshape(-1, 1 + HORIZON, PATHS)[:, 1:]
+
+    future = (lag >= 0).astype(float) @ mixed(sampler.lasting)
+    future += mixed(sampler.passing)
+    future += sampler.effect @ normal[:, 0]
     future += sampler.mean[..., None]
+    if sampler.own:
+        future[list(sampler.own)] += np.where(lag >= 0, sampler.psi[:, lag], 0) @ mixed(sampler.root)
     female, male = (expectancies(terms, future[acting]) for terms, acting in sexes)
     ordered = np.sort([female, male, female - male])
     return ordered[..., [round(PATHS * (0.5 - LEVEL / 200)), round(PATHS * (0.5 + LEVEL / 200))]]

@@ -29,6 +29,8 @@ WALKS = {"drift": True, "arima011": True, "walk": False}
 PERSISTENCE = 8.0
 """From n periods an autoregressive root near 1 comes out 4 / n too low (Kendall 1954), and scatters as much."""
 _RIDGE = 0.01
+_MISTAKEN = 12.0
+"""In n periods, the split takes pure noise for a walk with shocks about this much over n times as large."""
 
 
 class Record(NamedTuple):
@@ -109,7 +111,9 @@ def predictive(
     drift_uncertainty: bool = True,
 ) -> Predictive:
     """The sampler of one window, with the options of `Sampler.of`."""
-    mean, psi, effect = map(jnp.concatenate, zip(*map(ahead, parts, processes, [horizon] * len(parts)), strict=True))
+    mean, psi, effect = map(
+        jnp.concatenate, zip(*map(ahead, parts, processes, [horizon] * len(parts)), strict=True)
+    )
     dtype, (sexes, times) = mean.dtype, record.sums.shape
     kinds = [label.process for part in parts for label in part.labels]
     walks = np.flatnonzero([kind in WALKS for kind in kinds])
@@ -118,7 +122,10 @@ def predictive(
     fitted = sum(part.fitted() for part in parts)
     known = ~jnp.isnan(record.sums) & ~jnp.isnan(fitted).any(axis=-1)
     costs = jnp.exp(jnp.nan_to_num(fitted)) * record.weights[:, None]
-    misses, shares = record.sums - jnp.log(costs.sum(axis=-1)), costs[:, -1] / costs[:, -1].sum(1, keepdims=True)
+    misses, shares = (
+        record.sums - jnp.log(costs.sum(axis=-1)),
+        costs[:, -1] / costs[:, -1].sum(1, keepdims=True),
+    )
     series = jnp.concatenate([jnp.concatenate([part.indices[:, -times:] for part in parts])[walks], misses])
     linked, before, after, gap = links(jnp.where(known.all(axis=0)[None], series, jnp.nan))
     count, span = linked[0].sum(), jnp.maximum(jnp.sum(gap[0], where=linked[0]), 1)
@@ -130,6 +137,11 @@ def predictive(
     # Where no drift is forecast, the mean change is a shock like the others.
     drifts = np.array([WALKS[kinds[j]] for j in walks] + [True] * sexes, dtype)
     lasting = split.lasting + jnp.outer(drift * (1 - drifts), drift * (1 - drifts))
+    if psi.ndim == 3:
+        # A system's indices are not in the split, so the noise that they share with the miss cannot cancel.
+        own_share = jnp.diag(lasting) - (_MISTAKEN / n) ** 2 * jnp.diag(split.passing)
+        kept = safe_sqrt(jnp.maximum(own_share, 0) / jnp.where(own_share > 0, jnp.diag(lasting), 1))
+        lasting, split = lasting * jnp.outer(kept, kept), split._replace(shocks=kept[:, None] * split.shocks)
     of_drift = lasting / span + split.passing / span**2 + jnp.outer(split.bend, split.bend)
     of_drift *= np.outer(drifts, drifts)
     # The forecast starts with the last period's noise and, from the fitted rates, without its miss.
@@ -218,7 +230,9 @@ def _with_coefficient_errors(
     share = fading * np.arange(psi.shape[1]).astype(psi.dtype)[None] * PERSISTENCE / n
     most, left = jax.lax.cummax(jnp.abs(psi), axis=1), jnp.abs(mean - level)
     left = jnp.minimum(share * left, jax.lax.cummax(left, axis=1) - left)
-    return jnp.clip(psi * (1 + share), -most, most), safe_sqrt((effect * (1 + jnp.minimum(share, 1))) ** 2 + left**2)
+    return jnp.clip(psi * (1 + share), -most, most), safe_sqrt(
+        (effect * (1 + jnp.minimum(share, 1))) ** 2 + left**2
+    )
 
 
 def _without_noise(psi: Array, effect: Array, residuals: Array, count: Array) -> tuple:
@@ -230,7 +244,9 @@ def _without_noise(psi: Array, effect: Array, residuals: Array, count: Array) ->
     whiten = _whitened(residuals, count.astype(psi.dtype), jnp.eye(len(psi), dtype=psi.dtype))
     undone = jnp.einsum("ijs,jk->iks", psi, jnp.eye(len(psi), dtype=psi.dtype) - lasting @ whiten)
     kept = psi - jnp.pad(undone[..., :-1], ((0, 0), (0, 0), (1, 0)))
-    new, old = (jnp.cumsum(jnp.sum((x.swapaxes(1, 2) @ residuals) ** 2, axis=-1), axis=1) for x in (kept, psi))
+    new, old = (
+        jnp.cumsum(jnp.sum((x.swapaxes(1, 2) @ residuals) ** 2, axis=-1), axis=1) for x in (kept, psi)
+    )
     return kept, effect * safe_sqrt(new / jnp.where(old > 0, old, 1))[..., None]
 
 

@@ -60,7 +60,12 @@ def local_level(changes: ByTime, count: Int[Array, ""]) -> LocalLevel:
             passing + passing @ of_noise @ passing,
         )
         doubt = passing - passing @ jnp.tensordot(basis[:, count - 1] ** 2, inverse, 1) @ passing
-        return jax.tree.map(lambda x: (x + x.T) / 2, better), (lasting @ pull.T, passing @ pull.T, doubt, pull[:2])
+        return jax.tree.map(lambda x: (x + x.T) / 2, better), (
+            lasting @ pull.T,
+            passing @ pull.T,
+            doubt,
+            pull[:2],
+        )
 
     whole = terms.T @ terms / (n - 1) + floor
     (lasting, passing), smoothed = jax.lax.scan(improved, (whole / 2, whole / 4), length=ROUNDS)

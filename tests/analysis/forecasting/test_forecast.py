@@ -43,8 +43,9 @@ def test_an_observed_jump_off_at_another_age_and_method(fitted, abridged, by_han
     np.testing.assert_allclose(frame[["e_female", "e_male"]], expected[["e_female", "e_male"]], rtol=1e-10)
 
 
-def test_paths_have_the_moments_of_correlated_walks_with_uncertain_drifts(fitted, by_hand):
+def test_a_fit_with_no_record_has_the_paths_of_correlated_walks_with_uncertain_drifts(fitted, by_hand):
     a, _, k = by_hand
+    fitted = replace(fitted, estimate=replace(fitted.estimate, record=None))
     index = np.log(all_rates(fitted.forecast(10, paths=8000))).sum(axis=-1) - a.sum(axis=1)[:, None]
     changes = np.diff(k)
     for h in (1, 10):
