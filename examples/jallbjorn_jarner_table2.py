@@ -28,10 +28,33 @@ def changes(data: jm.Mortality, model: str, wanted: pd.DataFrame) -> pd.DataFram
     return pd.concat(rows)
 
 
+def against_history(data: jm.Mortality, table: pd.DataFrame) -> pd.DataFrame:
+    """The directions of these changes, and of the observed gap over the same years."""
+    years = range(table["jump_off"].min(), table["jump_off"].max() + HORIZON + 1)
+    gaps = jm.gaps(data.select(years=years)).set_index(["population", "year"])["gap"]
+    observed = [
+        gaps[name, year + HORIZON] - gaps[name, year]
+        for name, year in table[["population", "jump_off"]].values
+    ]
+    directions = np.where(np.array([table["change"], observed]) < 0, "narrowing", "widening")
+    return table.assign(forecast=directions[0], observed=directions[1])
+
+
 def main(arguments: argparse.Namespace) -> None:
     paper = published("jallbjorn-jarner-table2").rename(columns={"direction": "published"})
     data = jm.read(arguments.data, populations=list(paper["population"].unique())).both_sexes()
-    table = pd.concat([changes(data, model, paper[paper["model"] == model]) for model in arguments.models])
+    if "cointegrated" in arguments.models:
+        cells = paper.loc[paper["model"] == "gompertz", ["population", "jump_off"]]
+        remedy = against_history(data, changes(data, "cointegrated", cells))
+        arrows = remedy["forecast"].map(ARROWS) + np.where(remedy["forecast"] == remedy["observed"], " ", "*")
+        grid = remedy.assign(mark=arrows).pivot(index="population", columns="jump_off", values="mark")
+        show("cointegrated: * not as observed", grid.rename_axis(columns=None).reset_index())
+        counts = remedy.value_counts(["forecast", "observed"], sort=False).reset_index()
+        show("cointegrated, which the paper proposes but does not fit, against what happened", counts)
+        save(remedy, arguments.out, "jallbjorn-jarner-table2-cointegrated")
+    if not (models := [model for model in arguments.models if model != "cointegrated"]):
+        return
+    table = pd.concat([changes(data, model, paper[paper["model"] == model]) for model in models])
     table["jaxmort"] = np.sign(table["change"]).map({-1: "narrowing", 1: "widening"})
     table["agrees"] = table["jaxmort"] == table["published"]
 
@@ -48,5 +71,11 @@ def main(arguments: argparse.Namespace) -> None:
 if __name__ == "__main__":
     command_line = parser(__doc__)
     columns = ["gompertz", "li-lee", "product-ratio"]
-    command_line.add_argument("--models", nargs="+", choices=columns, default=columns, help="default: all")
+    command_line.add_argument(
+        "--models",
+        nargs="+",
+        choices=[*columns, "cointegrated"],
+        default=columns,
+        help="default: the paper's",
+    )
     run(main, command_line)

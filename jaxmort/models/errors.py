@@ -27,10 +27,8 @@ from jaxmort.series.process import Process, is_resampled
 WALKS = {"drift": True, "arima011": True, "walk": False}
 """The processes that are a random walk seen through noise, and whether each has a drift."""
 PERSISTENCE = 8.0
-"""From n periods an autoregressive root near 1 comes out 4 / n too low (Kendall 1954), and scatters as much."""
+"""From n periods an AR root near 1 comes out 4 / n too low (Kendall 1954), and scatters as much."""
 _RIDGE = 0.01
-_MISTAKEN = 12.0
-"""In n periods, the split takes pure noise for a walk with shocks about this much over n times as large."""
 
 
 class Record(NamedTuple):
@@ -137,11 +135,6 @@ def predictive(
     # Where no drift is forecast, the mean change is a shock like the others.
     drifts = np.array([WALKS[kinds[j]] for j in walks] + [True] * sexes, dtype)
     lasting = split.lasting + jnp.outer(drift * (1 - drifts), drift * (1 - drifts))
-    if psi.ndim == 3:
-        # A system's indices are not in the split, so the noise that they share with the miss cannot cancel.
-        own_share = jnp.diag(lasting) - (_MISTAKEN / n) ** 2 * jnp.diag(split.passing)
-        kept = safe_sqrt(jnp.maximum(own_share, 0) / jnp.where(own_share > 0, jnp.diag(lasting), 1))
-        lasting, split = lasting * jnp.outer(kept, kept), split._replace(shocks=kept[:, None] * split.shocks)
     of_drift = lasting / span + split.passing / span**2 + jnp.outer(split.bend, split.bend)
     of_drift *= np.outer(drifts, drifts)
     # The forecast starts with the last period's noise and, from the fitted rates, without its miss.

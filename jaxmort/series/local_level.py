@@ -21,8 +21,8 @@ CAUTION = 2.0
 class LocalLevel(NamedTuple):
     """change(t) = drift + shock(t) + noise(t) - noise(t - 1): the covariances, and the smoothed values.
 
-    `doubt` is the covariance that the last period's noise has around its smoothed value. `bend` is how far the
-    latest drift lies from the mean one, as far as the two slowest waves are larger than chance makes them.
+    `doubt` is the covariance that the last period's noise has around its smoothed value. `bend` is how far
+    the latest drift lies from the mean one, if the two slowest waves are larger than chance makes them.
     """
 
     lasting: Covariance
@@ -59,20 +59,19 @@ def local_level(changes: ByTime, count: Int[Array, ""]) -> LocalLevel:
             (lasting + lasting @ score @ lasting) * (1 + CAUTION / (n - 1)),
             passing + passing @ of_noise @ passing,
         )
-        doubt = passing - passing @ jnp.tensordot(basis[:, count - 1] ** 2, inverse, 1) @ passing
-        return jax.tree.map(lambda x: (x + x.T) / 2, better), (
-            lasting @ pull.T,
-            passing @ pull.T,
-            doubt,
-            pull[:2],
-        )
+        return jax.tree.map(lambda x: (x + x.T) / 2, better), (pull, inverse)
 
     whole = terms.T @ terms / (n - 1) + floor
-    (lasting, passing), smoothed = jax.lax.scan(improved, (whole / 2, whole / 4), length=ROUNDS)
-    shocks, noise = (scale * (x[-1] @ basis) for x in smoothed[:2])
-    noise -= jnp.pad(noise[:, 1:], ((0, 0), (0, 1)))
-    lasting, passing, doubt = (x * (scale * scale.T) for x in (lasting, passing, smoothed[2][-1]))
-    squares, chance = jnp.sum(smoothed[3][-1] * terms[:2], axis=1), max(len(changes) - 2, 1)
+    (lasting, passing), rounds = jax.lax.scan(improved, (whole / 2, whole / 4), length=ROUNDS)
+    pull, inverse, last = rounds[0][-1], rounds[1][-1], basis[:, count - 1]
+    by_time = pull.T @ basis
+    noise = passing @ (by_time - jnp.pad(by_time[:, 1:], ((0, 0), (0, 1))))
+    # The last noise enters every term, so it is estimated on its own.
+    doubt = positive_inverse(positive_inverse(passing + floor) + jnp.tensordot(last**2, inverse, 1))
+    noise = noise.at[:, count - 1].set(doubt @ (last @ pull))
+    squares, chance = jnp.sum(pull[:2] * terms[:2], axis=1), max(len(changes) - 2, 1)
     real = 1 - chance / jnp.maximum(squares, chance)  # James and Stein's shrinkage.
-    bend = scale[:, 0] * ((basis[:2, count - 1] * real) @ terms[:2])
-    return LocalLevel(lasting, passing, shocks, noise, doubt, bend)
+    both, bend = scale * scale.T, scale[:, 0] * ((last[:2] * real) @ terms[:2])
+    return LocalLevel(
+        lasting * both, passing * both, scale * (lasting @ by_time), scale * noise, doubt * both, bend
+    )

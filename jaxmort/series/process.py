@@ -76,7 +76,7 @@ class Process(eqx.Module):
         return _ahead(self, horizon)[1:]
 
     def short_memory(self) -> "Process":
-        """The process with no long memory. As a constant, that spares compiling and running its arithmetic."""
+        """The process with no long memory. As a constant, that spares compiling its arithmetic."""
         return replace(self, fractional=np.zeros(self.fractional.shape, self.fractional.dtype))  # type: ignore[arg-type]
 
     def pace(self) -> Scalar:

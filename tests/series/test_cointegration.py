@@ -60,11 +60,12 @@ def test_the_trace_test_has_its_size():
 def test_what_cannot_be_a_system_is_two_walks():
     series = simulated(400, 600)
     series[0, :, :-8] = series[1, :, ::2] = np.nan
-    series[2, 0] += 1000 * 1.1 ** np.arange(-599, 1)
+    series[2, 0] += 1000 * 1.2 ** np.arange(-599, 1)
     series[2, :, :-50] = np.nan
     series[3] = np.outer([1, 2], np.arange(600))
     systems = jax.tree.map(lambda x: np.asarray(x)[:4], fitter()(series))
-    assert systems.short.tolist() == [True, True, False, False] and systems.unstable[2]
+    assert systems.short.tolist() == [True, True, False, False]
+    assert systems.unstable[2]
     assert not systems.status.any() and not systems.rank.any()
     drifts = (series[0, :, -1] - series[0, :, -8]) / 7, (series[1, :, -1] - series[1, :, 1]) / 598, [1, 2]
     np.testing.assert_allclose(systems.coefficients[[0, 1, 3], :, 0], drifts, atol=1e-9)

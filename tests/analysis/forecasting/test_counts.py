@@ -118,6 +118,7 @@ def test_on_known_arrays_it_is_the_labelled_fit(abridged, fitted, by_hand):
 def test_paths_spread_as_a_random_walk_and_items_are_independent(abridged, by_hand):
     twice = (np.repeat(x, 2, axis=0) for x in (abridged.deaths, abridged.exposures))
     fit = jm.fit_counts("lee-carter", *twice, ages=abridged.ages)
+    fit = dataclasses.replace(fit, estimate=dataclasses.replace(fit.estimate, record=None))  # Plain walks.
     paths = np.log(fit.simulate(jax.random.PRNGKey(0), 10, 4000, drift_uncertainty=False))
     assert paths.shape == (4000, 2, 2, 11, len(abridged.ages))
     central, (_, b, k) = np.log(fit.forecast(10)), by_hand
