@@ -28,7 +28,7 @@ WALKS = {"drift": True, "arima011": True, "walk": False}
 """The processes that are a random walk seen through noise, and whether each has a drift."""
 PERSISTENCE = 8.0
 """From n periods an AR root near 1 comes out 4 / n too low (Kendall 1954), and scatters as much."""
-_RIDGE = 0.01
+_RIDGE, _LARGEST = 0.01, 0.03
 
 
 class Record(NamedTuple):
@@ -180,7 +180,8 @@ def predictive(
 def _carriers(parts: Sequence[Part], mean: ByStep, shares: BySex) -> Float[Array, "index sex"]:
     """The change in the indices that moves one sex's `Record` by 1, and the rates as little as can be.
 
-    The ridge holds it back where no index has much bearing on life expectancy.
+    The largest change in any rate counts as well, or an index that is the noise of the oldest ages would be
+    moved far. The ridge holds it back where no index has much bearing on life expectancy.
     """
 
     def log_rates(indices: Float[Array, "index 1"]) -> Float[Array, "sex age"]:
@@ -189,7 +190,7 @@ def _carriers(parts: Sequence[Part], mean: ByStep, shares: BySex) -> Float[Array
         return jnp.broadcast_to(total[:, 0], shares.shape)  # type: ignore[index]
 
     slopes, weights = jax.jacfwd(log_rates)(mean[:, :1])[..., 0], shares[..., None]
-    size = jnp.sum(weights * slopes**2, axis=(0, 1))[:, None]
+    size = (jnp.sum(weights * slopes**2, axis=(0, 1)) + _LARGEST * jnp.max(slopes**2, axis=(0, 1)))[:, None]
     effects = jnp.sum(weights * slopes, axis=1)
     moves = effects.T / jnp.where(size > 0, size, 1)
     return moves @ positive_inverse(effects @ moves + _RIDGE * jnp.eye(len(effects), dtype=mean.dtype))
