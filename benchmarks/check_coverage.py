@@ -90,7 +90,8 @@ def simulated(name: str, count: int) -> tuple[Any, Any, jm.Mortality]:
     # The group that the United States follow is synthetic: they themselves, with the sexes' changes averaged.
     changes = np.log(usa.rates / usa.rates[:, :, :1]).mean(axis=1, keepdims=True)
     group = drawn(np.log(usa.rates[:, :, :1]) + changes, GROUP) if follows else None
-    truth = rows_of(fitted(model, usa, group), 0)
+    source = drawn(np.log(usa.rates), GROUP) if model.needs().counts else usa  # The sample has no counts.
+    truth = rows_of(fitted(model, source, group), 0)
     indices = true_indices(truth, count, rng)
     parts = jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), truth.parts)
     data = drawn(map_items(log_rates, (parts, indices)), np.geomspace(*PEOPLE, count))

@@ -28,7 +28,7 @@ WALKS = {"drift": True, "arima011": True, "walk": False}
 """The processes that are a random walk seen through noise, and whether each has a drift."""
 PERSISTENCE = 8.0
 """From n periods an AR root near 1 comes out 4 / n too low (Kendall 1954), and scatters as much."""
-_RIDGE, _LARGEST = 0.01, 0.03
+_RIDGE, _LARGEST = 0.003, 0.03
 
 
 class Record(NamedTuple):
