@@ -117,7 +117,8 @@ class Sampler(eqx.Module):
 
     def draws(self, key: PRNGKeyArray, numbers: UInt32[Array, " path"]) -> Draw:
         """Those of the key's paths with these numbers, on a last axis."""
-        uniform, apart, picks = random_numbers(key, *self.mean.shape, numbers, self.mean.dtype)
+        count, horizon = self.mean.shape
+        uniform, apart, picks = random_numbers(key, count, horizon, numbers, self.mean.dtype)
         normal = jnp.tensordot(self.root, apart, 1)
         if self.residuals is None:
             shocks = normal[:, 1:]
