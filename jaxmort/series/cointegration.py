@@ -170,7 +170,8 @@ def _is_stable(coefficients: Coefficients) -> Bool[Array, ""]:
     coefficients = jax.lax.stop_gradient(coefficients)
     units = jnp.eye(coefficients.shape[1], dtype=coefficients.dtype)
     transition = jax.vmap(lambda state: _next(state, coefficients @ state))(units)[1:-1, 1:-1]
-    return jnp.abs(jax.lax.fori_loop(0, 14, lambda _, power: power @ power, transition)).max() < 1e3
+    # An overflow gives NaN, which a batched maximum can pass over.
+    return (jnp.abs(jax.lax.fori_loop(0, 14, lambda _, power: power @ power, transition)) < 1e3).all()
 
 
 def _whitening(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
