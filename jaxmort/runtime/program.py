@@ -147,7 +147,11 @@ class Program:
                     return fn(*rows, left)
                 if tile is not None:
                     return grids.Sorted(closed, tile)(*rows)
-                return jax.vmap(fn)(*rows) if block > 1 else [x[None] for x in fn(*(x[0] for x in rows))]
+                return (
+                    jax.vmap(fn)(*rows)
+                    if block > 1
+                    else [jnp.asarray(x)[None] for x in fn(*(x[0] for x in rows))]
+                )
 
             left = jnp.minimum(used[0] - block * jnp.arange(blocks, dtype=used.dtype), block)
             if blocks == 1 and len(devices) == 1:
