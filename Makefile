@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# The suite compiles without optimisation, to save time. These run again on the machine code that users get.
+# The suite compiles without optimisation, to save time. These run on the machine code that users get.
 OPTIMISED := tests/lifetable/test_table.py tests/gap/test_theta.py tests/gap/test_zenith.py \
 	tests/numerics/test_kernels.py tests/runtime/test_program.py
 
@@ -10,9 +10,13 @@ OPTIMISED := tests/lifetable/test_table.py tests/gap/test_theta.py tests/gap/tes
 demo: $(VENV)/.installed
 	$(BIN)/jaxmort report --out jaxmort-report
 
+# Compiling takes and frees much memory, which is slow if each piece goes back to the system.
+PYTEST := MALLOC_TOP_PAD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432 OPENBLAS_NUM_THREADS=1 \
+	$(BIN)/pytest -n 2 --dist worksteal
+
 test: $(VENV)/.installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
-	XLA_FLAGS= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal $(OPTIMISED)
+	$(PYTEST) $(addprefix --ignore=,$(OPTIMISED))
+	XLA_FLAGS= $(PYTEST) $(OPTIMISED)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

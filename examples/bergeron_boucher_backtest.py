@@ -22,7 +22,7 @@ from jaxmort.output import TABLE_SUFFIXES, checked_file, write_table
 from jaxmort.plots import style
 
 JUMP_OFF, EARLIER, HORIZON = 1998, 1983, 15
-SERIES, SCORES = ("female", "male", "gap"), ("mae", "me", "coverage", "width")
+SERIES, SCORES = ("female", "male", "gap"), ("mae", "me")
 PRIORS = ("lee-carter", "li-lee-country", "fda", "coda", "coda-country")
 SEX_COHERENT = ("li-lee", "coda-sex", "product-ratio", "mfdm")
 IN_THE_PAPER = (*PRIORS, "un", *SEX_COHERENT)
@@ -47,7 +47,13 @@ def scored(folder: Path, names: list[str], path: Path) -> pd.DataFrame:
         data = countries(folder)
         for name in lacking:
             rows = jm.backtest(
-                data, model(name), [EARLIER, JUMP_OFF], HORIZON, jump_off="observed", smooth_from=SMOOTH_FROM
+                data,
+                model(name),
+                [EARLIER, JUMP_OFF],
+                HORIZON,
+                jump_off="observed",
+                paths=0,
+                smooth_from=SMOOTH_FROM,
             ).round(4)
             scores = pd.concat([scores, rows], ignore_index=True) if len(scores) else rows
             write_table(scores, path)
@@ -56,8 +62,8 @@ def scored(folder: Path, names: list[str], path: Path) -> pd.DataFrame:
 
 
 def summary(scores: pd.DataFrame) -> pd.DataFrame:
-    """One row a model: the mean MAE, mean error, coverage (per cent) and width, for each series."""
-    means = scores.assign(coverage=100 * scores["coverage"]).pivot_table(list(SCORES), "model", "sex")
+    """One row a model: the mean MAE and mean error, for each series."""
+    means = scores.pivot_table(list(SCORES), "model", "sex")
     table = pd.DataFrame({f"{sex}_{x}": means[x, sex] for x in SCORES for sex in SERIES})
     table["countries"] = scores[scores["sex"] == "gap"].groupby("model")["mae"].count()
     return table.loc[[name for name in MODELS if name in table.index]].reset_index()
@@ -103,7 +109,7 @@ def main(arguments: argparse.Namespace) -> None:
     scores = scored(arguments.data, arguments.models, path)
     for year in (JUMP_OFF, EARLIER):
         table = summary(scores[scores["jump_off"] == year])
-        show(f"Tested on {year + 1}-{year + HORIZON}: errors in years, coverage of the 80% intervals", table)
+        show(f"Tested on {year + 1}-{year + HORIZON}: errors in years", table)
         save(table, arguments.out, f"bergeron-boucher-table-{year}")
 
     for year in (JUMP_OFF, EARLIER):

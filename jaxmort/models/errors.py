@@ -21,13 +21,14 @@ from jaxmort.models.window import Window
 from jaxmort.numerics.arrays import namespace
 from jaxmort.numerics.linalg import cholesky, correlation_root, positive_inverse
 from jaxmort.series.local_level import CAUTION, local_level
-from jaxmort.series.observed import links, safe_sqrt
+from jaxmort.series.observed import ends, links, safe_sqrt, value_at
 from jaxmort.series.process import Process, is_resampled
 
 WALKS = {"drift": True, "arima011": True, "walk": False}
 """The processes that are a random walk seen through noise, and whether each has a drift."""
 PERSISTENCE = 8.0
 """From n periods an AR root near 1 comes out 4 / n too low (Kendall 1954), and scatters as much."""
+_CHOSEN = {"arima": 1.0, "arfima": 0.7, "arfima-two-stage": 0.7}
 _RIDGE, _LARGEST = 0.003, 0.03
 
 
@@ -155,6 +156,7 @@ def predictive(
         with_shocks, with_noise = (x @ whitened.T / n for x in (split.shocks, split.noise))
         if psi.ndim == 2:
             psi, effect = _with_coefficient_errors(processes, mean, psi, effect, n)
+            effect = safe_sqrt(effect**2 + _of_choice(parts, mean) ** 2)
             effect = effect[own, :, None] * root[:, None]
         else:
             psi, effect = _without_noise(psi, effect, residuals, count)
@@ -227,6 +229,29 @@ def _with_coefficient_errors(
     return jnp.clip(psi * (1 + share), -most, most), safe_sqrt(
         (effect * (1 + jnp.minimum(share, 1))) ** 2 + left**2
     )
+
+
+def _of_choice(parts: Sequence[Part], mean: ByStep) -> ByStep:
+    """Where a process was chosen among many, an error of its mean: a share of how far the plainest would differ.
+
+    That is a random walk, with drift unless the index is stationary.
+    """
+    kinds, steps = [label.process for part in parts for label in part.labels], np.arange(1, mean.shape[1] + 1)
+    if not any(kind in _CHOSEN for kind in kinds):
+        return jnp.zeros_like(mean)
+
+    def walk(indices: Float[Array, "index time"]) -> tuple[Array, Array]:
+        first, last = ends(indices)
+        level = value_at(indices, last)
+        return level, (level - value_at(indices, first)) / jnp.maximum(last - first, 1).astype(level.dtype)
+
+    level, drift = (
+        jnp.concatenate(x)[:, None] for x in zip(*(walk(part.indices) for part in parts), strict=True)
+    )
+    share, drifts = np.array([[_CHOSEN.get(kind, 0), kind == "arima"] for kind in kinds], mean.dtype).T[
+        ..., None
+    ]
+    return share * (mean - level - drifts * drift * steps[None].astype(mean.dtype))
 
 
 def _without_noise(psi: Array, effect: Array, residuals: Array, count: Array) -> tuple:

@@ -86,14 +86,15 @@ def sample(
     """
     seed = checked_seed(seed)
     keys = jax.random.split(jax.random.key(seed), sampler.chains)
-    states = _start(model, sampler, args, keys, dict(starts or {}))
+    shaping = dataclasses.replace(sampler, draws=_STEPS_PER_CALL)  # So that more draws compile nothing.
+    states = _start(model, shaping, args, keys, dict(starts or {}))
     if not np.isfinite(states.potential_energy).all():
         raise InputError("Sampling cannot start: the model's density is not finite. Check the data.")
     states = jax.device_put(states, NamedSharding(_mesh(sampler), PartitionSpec("chains")))
     total, pieces = sampler.warmup + sampler.draws, []
     for done in range(0, total, _STEPS_PER_CALL):
         count = min(_STEPS_PER_CALL, total - done)
-        states, piece = _continue(model, sampler, args, states, np.asarray(count))
+        states, piece = _continue(model, shaping, args, states, np.asarray(count))
         first = min(max(sampler.warmup - done, 0), count)
         pieces.append(jax.tree.map(lambda x, kept=slice(first, count): np.asarray(x)[:, kept], piece))
         advance(count * sampler.chains)

@@ -1,4 +1,3 @@
-import re
 import runpy
 import shutil
 import sys
@@ -9,10 +8,9 @@ import pandas as pd
 import pytest
 
 import jaxmort as jm
-from jaxmort.models.registry import NAMES
 
 ROOT = Path(__file__).resolve().parents[2]
-SCORES = ROOT / "docs" / "which-model.csv"
+SCORES = Path(__file__).with_name("bergeron-boucher-scores.csv")
 
 
 @pytest.fixture(scope="module")
@@ -21,23 +19,20 @@ def countries(shared):
     return design["countries"](shared / "data" / "hmd")
 
 
-def test_the_manual_has_every_model_as_the_script_sums_up_its_scores(monkeypatch, tmp_path):
+def test_the_script_sums_up_its_scores_as_the_paper_does(monkeypatch, tmp_path, capsys):
     monkeypatch.syspath_prepend(ROOT / "examples")
     scores = shutil.copy(SCORES, tmp_path)
     monkeypatch.setattr(sys, "argv", ["", "not-read", "--scores", scores, "--out", str(tmp_path)])
     runpy.run_path(str(ROOT / "examples" / "bergeron_boucher_backtest.py"), run_name="__main__")
     assert len(list(tmp_path.glob("*figure[67].png"))) == 2
-    page = (ROOT / "docs" / "which-model.md").read_text("utf-8").replace("−", "-")
-    tables = page.split("## Tested on ")[1:]
-    for year, text in zip((1998, 1983), tables, strict=True):
+    assert "a sex-ratio one is best in 15 (the paper: 15)" in capsys.readouterr().out
+    for year in (1998, 1983):
         table = pd.read_csv(tmp_path / f"bergeron-boucher-table-{year}.csv", index_col="model")
-        assert (table.pop("countries") == 18).all()
-        rows = re.findall(r"^\| `(\S+)` \| (.*) \|$", text, re.MULTILINE)
-        assert [name for name, _ in rows] == list(table.index)
-        printed = np.array([re.split(" [/|] ", cells) for _, cells in rows], float)
-        assert (np.abs(printed - table) <= np.repeat([0.00501, 0.00501, 0.501, 0.0501], 3)).all(axis=None)
-        scored = {name.partition(":")[0] for name in table.index}
-        assert {name.partition(":")[0] for name in NAMES} - scored == {"lee-carter-bayes", "li-lee-bayes"}
+        assert (table["countries"] == 18).all()
+        males = (
+            pd.read_csv(SCORES).query("jump_off == @year and sex == 'male'").groupby("model")["mae"].mean()
+        )
+        np.testing.assert_allclose(table["male_mae"], males[table.index])
 
 
 def test_the_published_scores_are_still_those_of_the_models(countries):

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import jaxmort as jm
+from jaxmort.series import arfima
+from jaxmort.series.batched_fit import fit_in_chunks
 
 
 @pytest.fixture(scope="module")
@@ -18,20 +20,34 @@ def series():
     return values
 
 
-@pytest.mark.parametrize(
-    "fit", [jm.auto_arima, lambda y: jm.arfima(y, estimator="two-stage")], ids=["auto_arima", "two-stage"]
-)
-def test_gradients_pass_through_the_optimum_under_jit_and_vmap(fit, series):
+def agrees(fit, series):
     def figure(y):
         process = fit(y)
-        return process.interval(3)[1][-1], process.order
+        return process.interval(3)[1][..., -1].sum(), process
 
-    gradient, order = jax.jit(jax.vmap(jax.grad(figure, has_aux=True)))(series)
+    program = jax.jit(jax.vmap(jax.value_and_grad(figure, has_aux=True)))
+    (_, process), gradient = program(series)
     assert np.isfinite(gradient).all()
-    assert order[:, 0].any()
-    assert order[:, 2].any()
     direction = np.random.default_rng(0).normal(size=series.shape)
-    above, below = (fit(series + step * direction).interval(3)[1][:, -1] for step in (1e-5, -1e-5))
+    above, below = (program(series + step * direction)[0][0] for step in (1e-5, -1e-5))
     np.testing.assert_allclose(
         (gradient * direction).sum(axis=1)[:-1], (above - below)[:-1] / 2e-5, rtol=1e-4
     )
+    return process
+
+
+def test_gradients_pass_through_the_chosen_arima_under_jit_and_vmap(series):
+    assert agrees(jm.auto_arima, series).order.any(axis=0).all()
+
+
+def test_gradients_pass_through_both_arfima_likelihoods_and_a_held_estimate(series):
+    """The stages of both estimators. `benchmarks/check_gradients.py` has the whole chains."""
+
+    def fit(y):
+        start = arfima._Start(np.int32(1), np.int32(0), np.zeros(11), np.float32(1e-16), False)
+        pilot = fit_in_chunks(arfima._roughly, y, start)
+        angles = arfima._start_from(pilot, pilot, 1.0)[2]
+        both = start._replace(angles=jax.numpy.stack([angles] * 2), held=np.array([True, False]))
+        return fit_in_chunks(arfima._exactly, jax.numpy.stack([y] * 2), both)
+
+    assert (agrees(fit, series[[0, 1, 2, 6], :24]).fractional > 0.01).any()

@@ -171,7 +171,9 @@ class AnchoredTrend(Model):
         part: Any = estimate.parts[0]
         root = jnp.eye(len(part.labels), dtype=part.level.dtype)
         root = root.at[1, :2].set(jnp.stack([part.correlation, jnp.sqrt(1 - part.correlation**2)]))
-        return dataclasses.replace(super().sampler(estimate, horizon, **options), root=root)
+        return dataclasses.replace(
+            Sampler.of(estimate.parts, estimate.processes, horizon, **options), root=root
+        )
 
     def _share_of_gap(self, sexes: tuple[str, ...]) -> float:
         sex = "female" if len(sexes) == 2 else self.alone if sexes == ("total",) else sexes[0]
