@@ -232,9 +232,9 @@ def _with_coefficient_errors(
 
 
 def _of_choice(parts: Sequence[Part], mean: ByStep) -> ByStep:
-    """Where a process was chosen among many, an error of its mean: a share of how far the plainest would differ.
+    """Where a process was chosen among many, an error of its mean: a share of its distance from a walk's.
 
-    That is a random walk, with drift unless the index is stationary.
+    That walk has a drift unless the index is stationary.
     """
     kinds, steps = [label.process for part in parts for label in part.labels], np.arange(1, mean.shape[1] + 1)
     if not any(kind in _CHOSEN for kind in kinds):
