@@ -120,7 +120,7 @@ def build(study: Study) -> Content:
         f"{_COMMON_FACTOR} {unsuited}" if unsuited else _ANCHORED,
         "Lee-Carter, the classic, carries on each sex's own trend, so the ratio of male to female death "
         f"rates can drift for ever. Both are fitted to the last {WINDOW} years at most, and start from the "
-        f"last observed rates, even if those were unusual. The intervals come from {PATHS:,} simulated paths.",
+        f"last observed rates, even if those were unusual. The intervals come from {PATHS:,} paths.",
     ]
     description = (
         f"life expectancies and their gap, with {LEVEL}% intervals, under Lee-Carter (independent), a common "
