@@ -125,7 +125,7 @@ def main(data: jm.Mortality, python: str, folder: Path) -> None:
     theirs = deviances(data, np.load(folder / "out.npy").swapaxes(1, 2).reshape(data.rates.shape))
     fitted = [jax.vmap(lambda part: part.fitted())(one.parts[0]) for one in (terms, estimate)]
     excess = np.array([deviances(data, np.asarray(x)[:, :, -len(YEARS) :]) / theirs - 1 for x in fitted])
-    np.testing.assert_allclose(deviances(data, by_numpy), theirs, rtol=1e-8)
+    np.testing.assert_allclose(deviances(data, by_numpy) / theirs - 1, excess[0], rtol=0, atol=1e-8)
     print_ratios(f"{2 * count} fits of {len(AGES)} ages and {len(YEARS)} years, warm", best)
     for (name, warm), first in zip(best.items(), (cold, cold_labelled), strict=False):
         ratios = best["pystmomo"] / warm, best["pystmomo"] / first

@@ -7,6 +7,7 @@ model's own indices, so a path is still a function of those alone.
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -28,6 +29,8 @@ WALKS = {"drift": True, "arima011": True, "walk": False}
 """The processes that are a random walk seen through noise, and whether each has a drift."""
 PERSISTENCE = 8.0
 """From n periods an AR root near 1 comes out 4 / n too low (Kendall 1954), and scatters as much."""
+LASTS = 15
+"""The most periods that a change of pace or a trend in the miss goes on. A drift's error does for ever."""
 _CHOSEN = {"arima": 1.0, "arfima": 0.7, "arfima-two-stage": 0.7}
 _RIDGE, _LARGEST = 0.003, 0.03
 
@@ -136,8 +139,9 @@ def predictive(
     # Where no drift is forecast, the mean change is a shock like the others.
     drifts = np.array([WALKS[kinds[j]] for j in walks] + [True] * sexes, dtype)
     lasting = split.lasting + jnp.outer(drift * (1 - drifts), drift * (1 - drifts))
-    of_drift = lasting / span + split.passing / span**2 + jnp.outer(split.bend, split.bend)
-    of_drift *= np.outer(drifts, drifts)
+    of_drift = (lasting / span + split.passing / span**2) * np.outer(drifts, drifts)
+    of_pace = of_drift + jnp.outer(split.bend, split.bend) * np.outer(drifts, drifts)
+    of_drift *= np.outer(*[np.arange(len(drifts)) < len(walks)] * 2).astype(dtype)
     # The forecast starts with the last period's noise and, from the fitted rates, without its miss.
     off = jnp.pad(misses[:, -1], (len(walks), 0)) * (not observed) - split.noise[:, count - 1]
     at_start = jnp.outer(off, off) + split.doubt
@@ -145,7 +149,9 @@ def predictive(
     onto = jnp.concatenate([jnp.eye(len(kinds), dtype=dtype)[:, walks], _carriers(parts, mean, shares)], 1)
     steps = np.arange(1, horizon + 1).astype(dtype)[None, :, None]
     pace = steps * float(drift_uncertainty)
-    effects = [_root(onto, of_drift)[:, None] * pace, _root(onto, at_start)[:, None] * (1 + pace / span)]
+    share = (jnp.minimum(LASTS, span) / steps[0]).clip(max=1)[..., None] ** 2
+    roots = jax.vmap(partial(_root, onto), out_axes=1)(share * of_pace[None] + (1 - share) * of_drift[None])
+    effects = [roots * pace, _root(onto, at_start)[:, None] * (1 + pace / span)]
     past = onto @ changes if len(onto) <= len(changes) else changes
     root, with_shocks, with_noise = (jnp.zeros((rows, 0), dtype) for rows in (0, len(changes), len(changes)))
     if own.size:
