@@ -122,7 +122,7 @@ class Forecast(eqx.Module):
         """
         predicted = self._predicted(Measure(grid_of(self.data)))
         names = ("rate", "rate_lower", "rate_upper")[: 3 if self.settings.paths else 1]
-        values = {name: self._all(x, predicted.status) for name, x in zip(names, predicted, strict=False)}
+        values = {name: self._all(x, predicted.status) for name, x in zip(names, predicted[:3], strict=False)}
         p, s, t, x = np.indices(values["rate"].shape).reshape(4, -1)
         labels = {
             "population": pd.array(self.data.populations, dtype="str").take(p),

@@ -57,7 +57,7 @@ def scores(
             "periods": periods,
             "status": np.where((status == 0) & (periods == 0), Status.NO_DATA, status),
         }
-        low, high = np.swapaxes(predicted.wide, 0, 1)[..., 1:]  # type: ignore[arg-type]
+        low, high = np.asarray(predicted.wide).swapaxes(0, 1)[..., 1:]
         old, logs = np.abs(outcome.by_age).swapaxes(0, 1)[..., 1:]
         inside = 1 - np.sign(np.maximum(np.maximum(low - actual, actual - high), 0))
         columns |= {

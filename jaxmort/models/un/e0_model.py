@@ -126,7 +126,7 @@ class UnitedNations(ExpectancyModel):
                 found[0], found[1], found[2], np.full(len(history.populations), Status.TOO_SHORT)
             )
         *values, status, wide = posterior.predict(settings)
-        values += list(np.swapaxes(wide, 0, 1))  # type: ignore[arg-type]
+        values += list(np.asarray(wide).swapaxes(0, 1))
         found[:, :, [series.index(name) for name in ("female", "male", "gap") if name in series]] = values
         status = np.where(posterior.periods.jump_offs == history.years[-1], status, Status.NO_DATA)
         return Prediction(found[0], found[1], found[2], status, found[3:].swapaxes(0, 1))
