@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxmort as jm
 from jaxmort.series.local_level import local_level
 
 check = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "check_coverage.py")))
@@ -19,6 +20,13 @@ def test_intervals_hold_on_counts_simulated_under_lee_carter():
     assert (np.abs(shares - 0.8) < 0.05).all(), shares
     # The indices' own processes take the noise of the counts for lasting change.
     assert check.covered(model, replace(estimate, record=None), data, "observed")[:, 2].mean() > 0.88
+
+
+def test_a_change_of_pace_is_not_carried_on_for_half_a_century(denmark):
+    """Danish gains quickened in the window. Extended for ever, that put men's lower bound at 56 years."""
+    table = jm.fit(denmark, "li-lee").forecast(50, paths=1000).life_expectancy()
+    assert table["e_male_lower"].min() > table["e_male"][0] - 4
+    assert table["gap_upper"].max() < 9
 
 
 def test_the_split_recovers_correlated_walks_under_noise():
