@@ -73,7 +73,7 @@ def terms(model, window):
 def estimate(model, *several):
     """Through `Model.fit`, with the one compiled `terms`."""
     found = jax.tree.map(lambda *x: np.stack(x), *(terms(model, window) for window in several))
-    return model.fit(None, lambda fn, items: found)
+    return model.estimate(found)
 
 
 def assert_term(part, index, sex, expected):
