@@ -14,6 +14,7 @@ import jaxmort as jm
 from jaxmort.analysis import device_check
 from jaxmort.analysis.kernels import KERNELS, Kernel
 from jaxmort.cli.main import build_parser, main
+from jaxmort.runtime import compiler
 from jaxmort.runtime.plan import following
 
 COMMANDS = {
@@ -97,6 +98,7 @@ def test_each_command(name, capfd, monkeypatch, tmp_path):
         return [pd.read_csv(source).drop(columns=VARYING, errors="ignore") for source in sources]
 
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(compiler, "LONG", compiler.CHEAP)  # These chains are too short to repay optimising.
     on_cpu = tables("cpu")
     assert on_cpu
     for found, expected in zip(tables("gpu"), on_cpu, strict=True):

@@ -15,8 +15,8 @@ from jaxmort.cli import options, tables, values
 from jaxmort.messages import InputError
 
 EXAMPLES = (
-    "jaxmort e0 denmark --horizon 20",
-    "jaxmort e0 denmark --horizon 20 --paths 200 --by-path --out e0.csv",
+    "jaxmort e0 denmark --horizon 20 --save e0.fit",
+    "jaxmort e0 e0.fit --horizon 20 --paths 200 --by-path --out e0.csv",
 )
 _SAMPLING = {
     "chains": "of NUTS (default: 4)",
